@@ -1,0 +1,1 @@
+"""Conformal prediction sets for long-tailed classification."""
