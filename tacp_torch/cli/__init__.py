@@ -1,0 +1,104 @@
+"""The `tacp` command.
+
+A subcommand is the module of its name in this package, with `HELP`, `add_arguments(parser)` and `run(args)`.
+It reports a user's mistake by raising one of `USER_ERRORS`, and a caveat with `warnings.warn`; each becomes
+one line on stderr. Any other exception is a bug and keeps its traceback.
+"""
+
+import argparse
+import importlib
+import importlib.metadata
+import importlib.util
+import sys
+from collections.abc import Sequence
+from typing import NoReturn
+
+from tacp_torch.cli import terminal
+
+COMMANDS = ("compare", "calibrate", "predict", "logits")
+USER_ERRORS = (ValueError, TypeError, OSError, ImportError, MemoryError)
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        terminal.report("error", f"{message.rstrip('.')}. See `{self.prog} --help`.")
+        raise SystemExit(2)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run `tacp` on `argv`, by default the process's arguments, and return the exit status.
+
+    That is 0 on success, 1 for a bad input, 2 for a bad option, 130 after Ctrl-C and 141 for a closed pipe.
+    """
+    with terminal.any_encoding(), terminal.one_line_warnings():
+        try:
+            status = _run(list(sys.argv[1:] if argv is None else argv))
+            print(end="", flush=True)  # a closed pipe or a full disk may show only now
+            return status
+        except KeyboardInterrupt:
+            return 130
+        except BrokenPipeError:
+            terminal.flush_or_discard()
+            return 141
+        except (*USER_ERRORS, RuntimeError) as error:
+            message = _describe(error)
+            if message is None:
+                raise
+            terminal.flush_or_discard()
+            terminal.report("error", message)
+            return 1
+
+
+def _run(argv: list[str]) -> int:
+    parser = _Parser(
+        prog="tacp",
+        description="Conformal prediction sets for long-tailed classification.",
+        epilog="`tacp COMMAND --help` lists a command's options.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"tacp {_version()}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", dest="command", required=True)
+    argv = argv or ["--help"]
+    wanted = COMMANDS if argv[0] in ("-h", "--help") else argv[:1]  # importing a command takes seconds
+    modules = {}
+    for name in COMMANDS:
+        if importlib.util.find_spec(f"{__name__}.{name}") is None:
+            continue
+        if name not in wanted:
+            commands.add_parser(name)
+            continue
+        module = modules[name] = importlib.import_module(f"{__name__}.{name}")
+        summary = module.HELP.replace("%", "%%")
+        module.add_arguments(
+            commands.add_parser(name, help=summary, description=module.HELP, allow_abbrev=False)
+        )
+    try:
+        args, unknown = parser.parse_known_args(argv)
+        if unknown:  # so that the message points at the command's own help
+            commands.choices[args.command].error(f"unrecognized arguments: {' '.join(unknown)}")
+    except SystemExit as stop:
+        return int(stop.code or 0)
+    modules[args.command].run(args)
+    return 0
+
+
+def _version() -> str:
+    try:
+        return importlib.metadata.version("tacp-torch")
+    except importlib.metadata.PackageNotFoundError:
+        return "(not installed)"
+
+
+def _describe(error: Exception) -> str | None:
+    """The message for an error that the user can mend, or None for a bug."""
+    text = str(error)
+    if isinstance(error, RuntimeError):  # which is how torch reports a lack of memory
+        if "out of memory" in text:
+            return "The device is out of memory. Use fewer rows or smaller batches, or pass --device cpu."
+        if "DefaultCPUAllocator" not in text:
+            return None
+    if isinstance(error, RuntimeError) or (isinstance(error, MemoryError) and not text):
+        return "Out of memory. Use fewer rows or smaller batches."
+    if isinstance(error, OSError) and error.strerror:
+        return f"{error.filename}: {error.strerror}." if error.filename else f"{error.strerror}."
+    return text or type(error).__name__

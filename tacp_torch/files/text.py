@@ -1,0 +1,213 @@
+"""Delimited text as NumPy, pandas and spreadsheets write it: encoding, separators, header and numbers."""
+
+import codecs
+import csv
+import re
+import warnings
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+# Rows are kept as one string each: a string per cell would take ten times the memory of the numbers.
+_JOIN = "\x1f"
+_INTEGER = re.compile(r"-?\d+")
+_BYTE_ORDER_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+@dataclass
+class Table:
+    """The rows of a text file under its header, if it has one. `lines` are their line numbers."""
+
+    path: Path
+    header: list[str] | None
+    rows: list[str]
+    lines: list[int]
+
+    @property
+    def names(self) -> list[str]:
+        """The header, or without one the positions from 0."""
+        return self.header or [str(j) for j in range(len(self.cells(0)))]
+
+    def cells(self, row: int) -> list[str]:
+        return self.rows[row].split(_JOIN)
+
+    def column(self, j: int) -> list[str]:
+        return [row.split(_JOIN, j + 1)[j] for row in self.rows]
+
+    def numbers(self, columns: Sequence[int]) -> np.ndarray:
+        """Float64 `[rows, columns]`, or an error that points at the first cell that is not a number."""
+        values = np.empty((len(self.rows), len(columns)))
+        marks: dict[str, int] = {}
+        for i, line in enumerate(self.lines):
+            cells = self.cells(i)
+            row = _JOIN.join([cells[j] for j in columns])
+            marks.update({mark: line for mark in ".," if mark in row and mark not in marks})
+            try:
+                values[i] = _with_points(row).split(_JOIN)
+            except ValueError:
+                j = next(j for j in columns if not is_number(cells[j]))
+                found = repr(cells[j][:40]) if cells[j] else "an empty cell"
+                raise ValueError(
+                    f"{self.path}, line {line}, column {self.names[j]!r}: expected a number but found {found}. "
+                    "Write plain numbers, or remove the row."
+                ) from None
+        if len(marks) == 2:
+            raise ValueError(
+                f"{self.path} has numbers with a point (line {marks['.']}) and with a comma "
+                f"(line {marks[',']}). Use one decimal mark and no thousands separator."
+            )
+        return values
+
+
+def is_number(cell: str) -> bool:
+    try:
+        float(_with_points(cell))
+    except ValueError:
+        return False
+    return True
+
+
+def _with_points(text: str) -> str:
+    # `float` would take the identifier 12_3 for 123.
+    return text.replace(",", ".").replace("−", "-").replace("_", "?")
+
+
+def read_text(path: Path) -> str:
+    """The text of `path`. Bytes of an unknown code page, harmless among numbers, become U+FFFD."""
+    data = path.read_bytes()
+    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), "utf-8-sig")
+    if encoding == "utf-8-sig" and data[:2].count(0) == 1:
+        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    text = data.decode(encoding, errors="replace").lstrip("\ufeff").rstrip("\x1a")
+    if re.search(r"[\x00-\x08\x0e-\x1f]", text):
+        raise ValueError(
+            f"{path} is in a format that cannot be read. Save it as .npz, .npy, .pt, .safetensors or CSV, "
+            "and unpack it if it is compressed."
+        )
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def read_table(path: Path) -> Table:
+    """Split `path` into rows of equal width, leaving out titles, comments and empty rows and columns."""
+    lines, rows = [], []
+    for line, cells in _split(path):
+        if any(cells) and not (
+            cells[0].startswith("#") and rows and not rows[-1].startswith("#") and len(cells) == 1
+        ):
+            lines.append(line)
+            rows.append(_JOIN.join(cells))
+    if not rows:
+        raise ValueError(f"{path} has no rows. Save it again.")
+    first = _count_titles(rows)
+    table = Table(path, None, _drop_empty_margins(rows[first:]), lines[first:])
+    if _starts_with_header(table):
+        table.header = [name.lstrip("# ") for name in table.cells(0)]
+        del table.rows[0], table.lines[0]
+        if not table.rows:
+            raise ValueError(f"{path} has a header but no rows. Save it again.")
+        if all(row.count(_JOIN) == len(table.header) for row in table.rows):  # R gives row names no heading
+            table.header.insert(0, "")
+    width = len(table.names)
+    for line, row in zip(table.lines, table.rows, strict=True):
+        if row.count(_JOIN) + 1 != width:
+            raise ValueError(
+                f"{path}, line {line}: expected {width} cells but found {row.count(_JOIN) + 1}. "
+                "If the file is cut short, save it again; otherwise mend or remove that line."
+            )
+    return table
+
+
+def _split(path: Path) -> Iterator[tuple[int, list[str]]]:
+    text = read_text(path)
+    declared = re.match(r'"?sep=(.)"?\n', text)  # Excel's hint
+    separator = declared[1] if declared else _find_separator(text)
+    lines: Iterator[str] = (match[0] for match in re.finditer(r".*\n|.+", text))
+    if separator == " ":
+        lines = (re.sub(r"^# +", "#", line.strip()) for line in lines)
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+    try:
+        for cells in reader:
+            if not (declared and reader.line_num == 1):
+                yield reader.line_num, [cell.strip() for cell in cells]
+    except csv.Error as error:
+        raise ValueError(f"{path}, line {reader.line_num}: {error}. Look for an unclosed quote.") from None
+
+
+def _find_separator(text: str) -> str:
+    """The separator of the last rows. A comma comes late, since it may be the decimal mark."""
+    last = [line for line in text.rstrip().rsplit("\n", 20)[-20:] if line.strip() and line[0] != "#"]
+    last = [re.sub(r'"[^"]*"', "0", line) for line in last]
+    for separator in "\t;|,":
+        if 2 * sum(separator in line for line in last) > len(last):
+            return separator
+    spaced = sum(len(words := line.split()) > 1 and is_number(words[-1]) for line in last)
+    return " " if 2 * spaced > len(last) else ","
+
+
+def _count_titles(rows: list[str]) -> int:
+    """The number of rows above the header, or above the data if there is none."""
+    width = rows[-1].count(_JOIN) + 1
+    for i, row in enumerate(rows[:-1]):
+        cells, below = row.split(_JOIN), rows[i + 1].split(_JOIN)
+        if row.startswith("#"):
+            is_title = len(cells) != len(below) or below[0].startswith("#")
+        elif width == 1:
+            is_title = not (is_number(row) or is_number(below[0])) and is_number(
+                rows[min(i + 3, len(rows) - 1)]
+            )
+        else:
+            is_title = bool(cells[0]) and not is_number(cells[0]) and not any(cells[1:])
+        if not is_title:
+            return i
+    return len(rows) - 1
+
+
+def _drop_empty_margins(rows: list[str]) -> list[str]:
+    left = min(len(row) - len(row.lstrip(_JOIN)) for row in rows)
+    width = max(row.rstrip(_JOIN).count(_JOIN) + 1 for row in rows)
+    if left == 0 and all(row.count(_JOIN) < width for row in rows):
+        return rows
+    return [_JOIN.join(row.split(_JOIN)[left:width]) for row in rows]
+
+
+def _starts_with_header(table: Table) -> bool:
+    first = table.cells(0)
+    if len(table.rows) == 1:
+        return not any(map(is_number, first))
+    second = table.cells(1)
+    if len(first) == len(second) - 1 and not any(map(is_number, first)):
+        return True
+    words = [a for a, b in zip(first, second, strict=False) if is_number(b) and not is_number(a)]
+    # A faulty cell in a first row of data must not turn that row into a header.
+    if any(is_number(cell) and not _INTEGER.fullmatch(cell) for cell in first):
+        return False
+    return bool(words) or (first[0] == "" and second[0] != "")
+
+
+def take_numbered_header(table: Table) -> None:
+    """Make a first row such as `0,1,2`, the default column names of pandas, the header of a matrix."""
+    first = table.cells(0)
+    if table.header or len(table.rows) < 2 or not all(_INTEGER.fullmatch(cell) for cell in first):
+        return
+    integers_below = any(_INTEGER.fullmatch(cell) for cell in table.cells(1))
+    if sorted(map(int, first)) not in (list(range(len(first))), list(range(1, len(first) + 1))):
+        if not integers_below and len(set(first)) == len(first) > 2:
+            raise ValueError(
+                f"{table.path}, line {table.lines[0]}: these whole numbers could be column names or logits. "
+                "Remove the line if they are names; otherwise add a header such as logit_0,logit_1,..."
+            )
+        return
+    if integers_below or (len(first) == 2 and abs(table.numbers([0, 1])[1].sum() - 1) < 1e-3):
+        warnings.warn(
+            f"Took line {table.lines[0]} of {table.path} for column names. If it is data, add a header above it.",
+            stacklevel=2,
+        )
+    table.header = first
+    del table.rows[0], table.lines[0]
