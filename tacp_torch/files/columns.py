@@ -23,12 +23,22 @@ class Matrix:
     labels: list[str] | None
     ids: list[str] | None
 
+    @property
+    def class_names(self) -> tuple[str, ...] | None:
+        """The headings without their common prefix, unless they only number the classes."""
+        prefix = "^" + re.escape(self.name) + r"[\W_]*" if self.name else "^"
+        names = tuple(re.sub(prefix, "", heading, flags=re.IGNORECASE) for heading in self.headings or ())
+        stems = {re.sub(r"\d+\W*$", "", name) for name in names}
+        return names if len(stems) > 1 and all(name and "\ufffd" not in name for name in names) else None
+
 
 def read_matrix(table: Table, role: Role, key: str | None, labels_key: str | None) -> Matrix:
     """Split `table` into one column per class, the labels and the row identifiers."""
     take_numbered_header(table)
     names = table.names
     label = _find_column(table, LABELS, labels_key)
+    if label != 0 and re.fullmatch(r"(grand_)?totals?|sum|mean|average", plain(table.cells(-1)[0])):
+        raise ValueError(f"{table.path}, line {table.lines[-1]} is a summary, not an example. Remove it.")
     others = [j for j in range(len(names)) if j != label]
     ids = [j for j in others if _identifies_rows(table, j)]
     others = [j for j in others if j not in ids]
@@ -54,7 +64,7 @@ def read_matrix(table: Table, role: Role, key: str | None, labels_key: str | Non
 
 
 def read_vector(table: Table, role: Role, key: str | None, length: int) -> tuple[list[str], list[str] | None]:
-    """The cells of the column that holds `role`, and of the column that says whose they are, if there is one."""
+    """The cells of the column that holds `role`, and of the column, if any, that says whose they are."""
     if len(table.rows) == 1 and len(table.names) >= length > 1 and key is None:  # laid out as a row
         cells, header = table.cells(0), table.header
         skip = int(len(cells) == length + 1 and header is not None and is_row_id(header[0]))
@@ -62,6 +72,8 @@ def read_vector(table: Table, role: Role, key: str | None, length: int) -> tuple
     if table.header is None and _has_unmarked_header(table, role, length):
         table = Table(table.path, table.cells(0), table.rows[1:], table.lines[1:])
     names, width = table.names, len(table.names)
+    if width == 1 and table.header and key is None:
+        _check_lone_heading(table, role, length)
     column = 0 if width == 1 and key is None else _find_column(table, role, key)
     if column is None:
         rest = [j for j in range(width) if not _identifies_rows(table, j)]
@@ -81,7 +93,8 @@ def read_vector(table: Table, role: Role, key: str | None, length: int) -> tuple
     if role is NAMES:
         owners = [j for j in owners if j in classes or _identifies_rows(table, j)]
         owners = [j for j in owners if not _is_text(table, j)]
-    return table.column(column), table.column(owners[0]) if owners else None
+    whose = [re.sub(r"^(\d+)\.0+$", r"\1", cell) for cell in table.column(owners[0])] if owners else None
+    return table.column(column), whose
 
 
 def parse_cells(cells: list[str], where: str) -> np.ndarray:
@@ -134,6 +147,17 @@ def _identifies_rows(table: Table, j: int) -> bool:
         return False
     cells = table.column(0)
     return any(cells == [str(i) for i in range(start, start + len(cells))] for start in (0, 1))
+
+
+def _check_lone_heading(table: Table, role: Role, length: int) -> None:
+    heading = table.names[0]
+    if is_row_id(heading):
+        raise ValueError(f"{table.path} has only a column of row identifiers. {role.choices([heading])}")
+    if len(table.rows) == length - 1 and not role.is_usual(heading):
+        raise ValueError(
+            f"{table.path} has {length - 1} of {length} {role.what} below {heading[:40]!r}. "
+            "Write that as a plain number, or if it is a heading add the missing row."
+        )
 
 
 def _has_unmarked_header(table: Table, role: Role, length: int) -> bool:

@@ -71,9 +71,9 @@ def read_outputs(
     """Read the logits in `file`, and the rest from there too unless given a file of its own.
 
     A key picks an array or a column whose name is not a usual one. The values are probabilities if `probs` or
-    their name says so. Without `need_labels`, missing or faulty labels give None; without `use_counts`, counts
-    are not read. A file that cannot be read for certain raises `ValueError`, or `OSError` if it cannot be
-    opened. The formats are listed in `docs/files.md`.
+    their name says so. Without `need_labels`, missing or faulty labels give None; without `use_counts`,
+    counts are not read. A file that cannot be read for certain raises `ValueError`, or `OSError` if it cannot
+    be opened. The formats are listed in `docs/files.md`.
     """
     main = _Main(Path(file), PROBS if probs else LOGITS, logits_key, None if labels else labels_key)
     rows, classes = main.logits.shape
@@ -91,6 +91,10 @@ def read_outputs(
             return None
 
     names = read(NAMES, class_names, names_key, lambda v, where: values.as_names(v, where, classes))
+    headed = main.matrix.class_names if main.matrix else None
+    if names and headed and names != headed and sorted(names) == sorted(headed):
+        raise ValueError(f"{class_names} and the header of {file} order the classes differently. Sort one.")
+    names = names or headed
     known = names or main.headings
     y = read(LABELS, labels, labels_key, lambda v, where: values.as_labels(v, where, rows, classes, known))
     if y is None and need_labels:
@@ -170,5 +174,6 @@ def _read_own_file(path: Path, role: Role, key: str | None, length: int, main: _
             )
         return entries, where
     if len(set(owners)) < len(owners):
-        raise ValueError(f"{path} lists a class twice. Give one row per class, and no decimal commas in it.")
+        cause = "a row without a class" if "" in owners else "a class twice"
+        raise ValueError(f"{path} has {cause}. Give one row per class, and no decimal commas in it.")
     return dict(zip(owners, entries, strict=True)), where

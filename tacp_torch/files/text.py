@@ -10,6 +10,8 @@ from pathlib import Path
 
 import numpy as np
 
+from tacp_torch.files.names import COUNTS, LABELS
+
 # Rows are kept as one string each: a string per cell would take ten times the memory of the numbers.
 _JOIN = "\x1f"
 _INTEGER = re.compile(r"-?\d+")
@@ -55,8 +57,8 @@ class Table:
                 j = next(j for j in columns if not is_number(cells[j]))
                 found = repr(cells[j][:40]) if cells[j] else "an empty cell"
                 raise ValueError(
-                    f"{self.path}, line {line}, column {self.names[j]!r}: expected a number but found {found}. "
-                    "Write plain numbers, or remove the row."
+                    f"{self.path}, line {line}, column {self.names[j]!r}: expected a number but found "
+                    f"{found}. Write plain numbers, or remove the row."
                 ) from None
         if len(marks) == 2:
             raise ValueError(
@@ -86,17 +88,19 @@ def read_text(path: Path) -> str:
     if encoding == "utf-8-sig" and data[:2].count(0) == 1:
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
     text = data.decode(encoding, errors="replace").lstrip("\ufeff").rstrip("\x1a")
-    if re.search(r"[\x00-\x08\x0e-\x1f]", text):
+    if control := re.search(r"[\x00-\x08\x0e-\x1f]", text):
+        line = text.count("\n", 0, control.start()) + 1
         raise ValueError(
-            f"{path} is in a format that cannot be read. Save it as .npz, .npy, .pt, .safetensors or CSV, "
-            "and unpack it if it is compressed."
+            f"{path} is not plain text (line {line} has {control[0]!r}) or another known format. "
+            "Save it as .npz, .npy, .pt, .safetensors or CSV, and unpack it if it is compressed."
         )
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
 def read_table(path: Path) -> Table:
     """Split `path` into rows of equal width, leaving out titles, comments and empty rows and columns."""
-    lines, rows = [], []
+    lines: list[int] = []
+    rows: list[str] = []
     for line, cells in _split(path):
         if any(cells) and not (
             cells[0].startswith("#") and rows and not rows[-1].startswith("#") and len(cells) == 1
@@ -164,6 +168,8 @@ def _count_titles(rows: list[str]) -> int:
             )
         else:
             is_title = bool(cells[0]) and not is_number(cells[0]) and not any(cells[1:])
+            if width == 2 and (LABELS.is_usual(cells[0]) or COUNTS.is_usual(cells[0])):
+                is_title = False  # a heading beside an unnamed index
         if not is_title:
             return i
     return len(rows) - 1
@@ -206,7 +212,8 @@ def take_numbered_header(table: Table) -> None:
         return
     if integers_below or (len(first) == 2 and abs(table.numbers([0, 1])[1].sum() - 1) < 1e-3):
         warnings.warn(
-            f"Took line {table.lines[0]} of {table.path} for column names. If it is data, add a header above it.",
+            f"Took line {table.lines[0]} of {table.path} for column names. "
+            "If it is data, add a header above it.",
             stacklevel=2,
         )
     table.header = first

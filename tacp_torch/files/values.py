@@ -1,5 +1,6 @@
 """Checking what a file holds and turning it into tensors. `where` names the source in messages."""
 
+import unicodedata
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -52,10 +53,14 @@ def as_labels(value: Any, where: str, rows: int, classes: int, names: Sequence[s
 def as_counts(value: Any, where: str, classes: int, names: Sequence[str] | None) -> Tensor:
     """`[classes]`: int64 counts or float64 frequencies. A class that a mapping lacks has the count 0."""
     array = _as_vector(list(value.values()) if isinstance(value, Mapping) else value, where, "")
-    if array.dtype.kind == "U" or not (np.isfinite(array) & (array >= 0)).all() or not array.any():
-        raise ValueError(f"{where} must hold counts of training examples: numbers from 0 up, and not all 0.")
+    if array.dtype.kind == "U" or not array.any():
+        raise ValueError(f"{where} must hold counts of training examples: numbers, not text, and not all 0.")
+    if len(faulty := np.flatnonzero(~(np.isfinite(array) & (array >= 0)))):
+        raise ValueError(f"{where}: entry {faulty[0] + 1} is {array[faulty[0]]}. Give counts from 0 up.")
     if isinstance(value, Mapping):
         indices = _class_indices(np.array([str(key) for key in value]), where, classes, names)
+        if len(set(indices)) < len(indices):
+            raise ValueError(f"{where} lists a class twice. Give one count per class.")
         given, array = array, np.zeros(classes, array.dtype)
         array[indices] = given
     if len(array) != classes:
@@ -78,8 +83,9 @@ def as_names(value: Any, where: str, classes: int) -> tuple[str, ...]:
     names = tuple(str(name) for name in _as_vector(value, where, "").tolist())
     if len(names) != classes:
         raise ValueError(f"{where} has {len(names)} names for {classes} classes. Give one per class.")
-    if garbled := [name for name in names if "\ufffd" in name]:
-        raise ValueError(f"{where} is not UTF-8, so {garbled[0]!r} cannot be read. Save it as UTF-8.")
+    if "" in names:
+        raise ValueError(f"{where} has an empty name for class {names.index('')}. Name every class.")
+    _refuse_garbled(names, where)
     return names
 
 
@@ -104,22 +110,39 @@ def _as_vector(value: Any, where: str, hint: str) -> np.ndarray:
     return array.reshape(-1)
 
 
+def _refuse_garbled(words: Sequence[str], where: str) -> None:
+    if garbled := [word for word in words if "\ufffd" in word]:
+        raise ValueError(f"{where} is not UTF-8, so {garbled[0]!r} cannot be read. Save it as UTF-8.")
+
+
+def _folded(name: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+
+
+def _look_up(words: list[str], where: str, names: Sequence[str]) -> np.ndarray:
+    """The classes that `words` name: exactly, else regardless of case and spacing, else as digits."""
+    _refuse_garbled(words, where)
+    for spell in (str, _folded):
+        spellings = [spell(name) for name in names]
+        index = {name: i for i, name in enumerate(spellings)}
+        unknown = [word for word in words if spell(word) not in index]
+        if not unknown:
+            found = [index[spell(word)] for word in words]
+            if shared := {index[name] for i, name in enumerate(spellings) if index[name] != i} & set(found):
+                raise ValueError(f"{where}: two classes share the name {names[min(shared)]!r}. Use indices.")
+            return np.array(found)
+    if all(word.isdecimal() for word in words):
+        return np.array([float(word) for word in words])
+    word = next((word for word in unknown if not word.isdecimal()), unknown[0])
+    raise ValueError(
+        f"{where} has {word[:40]!r}, which is neither a class index nor a known class name. "
+        "Use indices, or list the names in the order of the logits with --class-names."
+    )
+
+
 def _class_indices(array: np.ndarray, where: str, classes: int, names: Sequence[str] | None) -> np.ndarray:
     if array.dtype.kind == "U":
-        words = array.tolist()
-        index = {name: i for i, name in enumerate(names or ())}
-        unknown = [word for word in words if word not in index]
-        if not unknown:
-            if len(index) < len(names or ()):
-                raise ValueError(f"{where} names classes, but two classes share a name. Use class indices.")
-            return np.array([index[word] for word in words], np.int64)
-        if not all(word.isdecimal() for word in words):
-            word = next((word for word in unknown if not word.isdecimal()), unknown[0])
-            raise ValueError(
-                f"{where} has {word[:40]!r}, which is neither a class index nor a known class name. "
-                "Use indices, or list the names in the order of the logits with --class-names."
-            )
-        array = array.astype(np.float64)
+        array = _look_up(array.tolist(), where, names or ())
     array = array.astype(np.float64)
     faulty = np.flatnonzero((array != array.round()) | (array < 0) | (array >= classes))
     if len(faulty):

@@ -99,7 +99,7 @@ class SetMetric(Metric):
         if list(labels.shape) != shape:
             raise ValueError(
                 f"`labels` must have shape {shape} to match `sets` {list(sets.shape)}, but got "
-                f"{list(labels.shape)}. Use `argmax` on one-hot labels, and `class_dim` if classes are not last."
+                f"{list(labels.shape)}. Use `argmax` on one-hot labels, or set `class_dim` to the class axis."
             )
         if self.num_classes not in (None, classes):
             raise ValueError(
