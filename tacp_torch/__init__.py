@@ -1,1 +1,116 @@
-"""Conformal prediction sets for long-tailed classification."""
+"""Conformal prediction sets for long-tailed classification.
+
+Names load on first use, so an optional package is needed only by what uses it.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from tacp_torch.arguments import ConformalWarning
+    from tacp_torch.calibrator import Calibrator
+    from tacp_torch.draws import random_splits
+    from tacp_torch.lightning import ConformalCallback  # noqa: F401
+    from tacp_torch.longtail import head_classes
+    from tacp_torch.memory import memory_budget
+    from tacp_torch.metrics.classes import (  # noqa: F401
+        AvgSize,
+        ClassCoverage,
+        Coverage,
+        CovGap,
+        CovGapHT,
+        EmptyShare,
+        HeadCoverage,
+        MeanClassCoverage,
+        ShotCoverage,
+        SingletonShare,
+        SizeStratifiedViolation,
+        TailCoverage,
+        UnderCoveredShare,
+        UnderCovGap,
+    )
+    from tacp_torch.penalties import TACP, Penalty, SoftTACP
+    from tacp_torch.predictor import ConformalPredictor
+    from tacp_torch.quantiles import (
+        RC3P,
+        Classwise,
+        Clustered,
+        InterpQ,
+        LabelWeighted,
+        PartitionWise,
+        Quantile,
+        Standard,
+    )
+    from tacp_torch.results import TrialResult
+    from tacp_torch.rows import Rows
+    from tacp_torch.saving import load
+    from tacp_torch.scores import APS, LAC, PAS, RAPS, SAPS, Margin, Score, TopK
+    from tacp_torch.serving import label_lists
+    from tacp_torch.trials import run_trials
+
+__all__ = [
+    "APS",
+    "LAC",
+    "PAS",
+    "RAPS",
+    "RC3P",
+    "SAPS",
+    "TACP",
+    "Calibrator",
+    "Classwise",
+    "Clustered",
+    "ConformalPredictor",
+    "ConformalWarning",
+    "InterpQ",
+    "LabelWeighted",
+    "Margin",
+    "PartitionWise",
+    "Penalty",
+    "Quantile",
+    "Rows",
+    "Score",
+    "SoftTACP",
+    "Standard",
+    "TopK",
+    "TrialResult",
+    "head_classes",
+    "label_lists",
+    "load",
+    "memory_budget",
+    "random_splits",
+    "run_trials",
+]  # what needs no extra, so that `import *` always works
+
+_HOMES = {
+    "arguments": "ConformalWarning",
+    "calibrator": "Calibrator",
+    "draws": "random_splits",
+    "lightning": "ConformalCallback",
+    "longtail": "head_classes",
+    "memory": "memory_budget",
+    "metrics.classes": "AvgSize ClassCoverage CovGap CovGapHT Coverage EmptyShare HeadCoverage "
+    "MeanClassCoverage ShotCoverage SingletonShare SizeStratifiedViolation TailCoverage UnderCovGap UnderCoveredShare",
+    "penalties": "TACP Penalty SoftTACP",
+    "predictor": "ConformalPredictor",
+    "quantiles": "RC3P Classwise Clustered InterpQ LabelWeighted PartitionWise Quantile Standard",
+    "results": "TrialResult",
+    "rows": "Rows",
+    "saving": "load",
+    "scores": "APS LAC PAS RAPS SAPS Margin Score TopK",
+    "serving": "label_lists",
+    "trials": "run_trials",
+}
+_MODULE_OF = {name: module for module, names in _HOMES.items() for name in names.split()}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return import_module("importlib.metadata").version("tacp-torch")
+    if name not in _MODULE_OF:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    value = globals()[name] = getattr(import_module(f"{__name__}.{_MODULE_OF[name]}"), name)
+    return value
+
+
+def __dir__() -> list[str]:
+    return sorted(_MODULE_OF)

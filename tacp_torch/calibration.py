@@ -1,0 +1,129 @@
+"""The state of a calibrated predictor, as buffers that a `state_dict` carries."""
+
+import hashlib
+import json
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from tacp_torch.method import Method
+from tacp_torch.part import Part
+from tacp_torch.quantiles.base import Cut
+
+FIELDS = ("limits", "max_ranks", "settings", "scores", "labels", "ranks", "used", "seed")
+
+
+class Calibration(Part):
+    """Thresholds and tuned values, with the true labels' scores that p-values and other alphas come from.
+
+    All buffers are empty until `store` replaces them. Values are in internal units: the published score less
+    its `offset`.
+
+    Attributes:
+        limits: `[K]`, or `[T, K]` after a calibration with a mask `[T, N]`.
+        max_ranks: Like `limits`, or empty unless the quantile caps ranks.
+        settings: `[T, P]`, the tunable values.
+        scores: `[T or 1, N]`, penalised.
+        labels, ranks: `[N]`.
+        used: Bool `[T, N]`, the rows that set the thresholds.
+        seed: The seed of the inner splits.
+        method: A digest of the method, so that its thresholds are never loaded into another.
+    """
+
+    limits: Tensor
+    max_ranks: Tensor
+    settings: Tensor
+    scores: Tensor
+    labels: Tensor
+    ranks: Tensor
+    used: Tensor
+    seed: Tensor
+    method: Tensor
+
+    def __init__(self) -> None:
+        super().__init__()
+        for name in (*FIELDS, "method"):
+            self.register_buffer(name, torch.empty(0, dtype=torch.float32))
+        self._digest: list[int] = []
+        self._built_for: int | None = None
+
+    def bind(self, method: Method) -> None:
+        """Accept only states that `method` would have produced."""
+        parts = [describe(part) for part in (method.score, method.penalty, method.quantile)]
+        options = [method.alpha, method.tuning, method.size_budget]
+        text = json.dumps([parts, options], sort_keys=True, default=lambda value: type(value).__name__)
+        self._digest = list(hashlib.sha256(text.encode()).digest()[:16])
+        self._built_for = method._built_for
+        with torch.inference_mode(False):
+            self.method = torch.tensor(self._digest, dtype=torch.uint8, device=self.limits.device)
+
+    @property
+    def num_classes(self) -> int | None:
+        return self.limits.shape[-1] or None
+
+    def store(self, **fields: Tensor) -> None:
+        with torch.inference_mode(False):  # an inference tensor could not be written to by a later load
+            copies = {
+                name: value.clone(memory_format=torch.contiguous_format) for name, value in fields.items()
+            }
+        self._buffers.update(copies)
+
+    def store_cut(self, cut: Cut, num_classes: int, batched: bool) -> None:
+        limits = cut.limits.expand(-1, num_classes)
+        max_ranks = limits.new_empty(1, 0) if cut.max_ranks is None else cut.max_ranks
+        self.store(limits=limits if batched else limits[0], max_ranks=max_ranks if batched else max_ranks[0])
+
+    def cut(self, shared: bool) -> Cut:
+        limits, max_ranks = self.limits, self.max_ranks
+        if shared:
+            return Cut(limits[:, :1] if limits.ndim == 2 else limits[None, :1])
+        classes = limits.shape[-1]
+        return Cut(limits.view(-1, classes), max_ranks.view(-1, classes) if max_ranks.numel() else None)
+
+    def _load_from_state_dict(
+        self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any
+    ) -> None:
+        incoming = {name: state_dict.get(prefix + name) for name in (*FIELDS, "method")}
+        if all(isinstance(value, Tensor) for value in incoming.values()):
+            self._check(incoming)  # type: ignore[arg-type]
+            self.store(**{name: state_dict[prefix + name].to(self.limits.device) for name in incoming})
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
+
+    def _check(self, incoming: Mapping[str, Tensor]) -> None:
+        limits, expected = incoming["limits"], self.num_classes or self._built_for
+        if limits.numel() and expected not in (None, limits.shape[-1]):
+            raise RuntimeError(
+                f"The state was calibrated for {limits.shape[-1]} classes, but this predictor has {expected}. "
+                "Load it into a fresh predictor built for those classes."
+            )
+        if incoming["method"].tolist() != self._digest:
+            raise RuntimeError(
+                "The state belongs to a predictor with another score, penalty, quantile, class_counts, alpha, "
+                "tuning or size_budget, so its thresholds would be wrong here. Build this one with the same "
+                "arguments, or use `predictor.save` and `tacp_torch.load`, which keep them."
+            )
+        if limits.dtype not in (torch.float32, torch.float64):
+            raise RuntimeError(
+                f"The state's thresholds were rounded to {limits.dtype}, which voids the guarantee. "
+                "Convert only the model's weights, or calibrate again."
+            )
+
+
+def describe(part: Part | None) -> Any:
+    """A part's class and arguments, as they stand in the digest.
+
+    Arguments at their default are left out and numbers are floats, so the digest outlives new options.
+    """
+    if part is None:
+        return None
+    defaults = part.defaults()
+    given = {name: v for name, v in part.arguments().items() if name not in defaults or defaults[name] != v}
+    return [type(part).__name__, {name: _as_floats(value) for name, value in given.items()}]
+
+
+def _as_floats(value: Any) -> Any:
+    if isinstance(value, list):
+        return [_as_floats(item) for item in value]
+    return float(value) if isinstance(value, int) else value

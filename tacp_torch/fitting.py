@@ -1,0 +1,81 @@
+"""Calibration proper, for T trials at once: set rows aside, tune, and take the quantile."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from tacp_torch.arguments import warn
+from tacp_torch.draws import Stream, subsample
+from tacp_torch.memory import chunks
+from tacp_torch.method import Method
+from tacp_torch.quantiles.base import Cut, Scored
+from tacp_torch.tuning import Labelled, choose, score_bound, trial_bytes, true_scores
+
+
+class Fit(NamedTuple):
+    """T calibrations."""
+
+    chosen: Tensor  # [T], places in the grid
+    settings: Tensor  # [T, P], their values
+    cut: Cut  # [T, K or 1]
+    used: Tensor  # bool [T, N], the rows that set the thresholds, if they were to be kept
+
+
+def fit(method: Method, data: Labelled, mask: Tensor, *, keep_rows: bool = True) -> Fit:
+    """Calibrate on the rows of each `mask[t]`, and warn once about whatever went short."""
+    records, grid = data.records, method._grid
+    values = grid.values(records.u)
+    used = torch.empty_like(mask if keep_rows else mask[:0])
+    choices, cuts, troubles = [], [], []
+    for part in chunks(len(mask), trial_bytes(data)):
+        rows = mask[part]
+        chosen = torch.zeros(len(rows), dtype=torch.long, device=rows.device)
+        undefined = over_budget = chosen
+        if grid.varying:
+            tuning = rows
+            if method.tuning == "holdout":
+                tuning = subsample(rows, rows.sum(-1) // 2, data.seed, Stream.TUNING)
+                rows = rows & ~tuning
+            chosen, undefined, over_budget = choose(method, data, tuning)
+        distinct = chosen if grid.varying else chosen[:1]  # with nothing tuned, one sort serves every trial
+        scores = true_scores(method, records, distinct)
+        cut, short = quantile_of(method, data, scores, values[distinct], rows, method.alpha)
+        if keep_rows:
+            used[part] = rows
+        choices.append(chosen)
+        cuts.append(cut)
+        troubles.append(torch.stack([short, undefined.long(), over_budget.long()]))
+    if method.validate_args:
+        _warn(method, data.num_classes, torch.cat(troubles, -1))
+    limits, max_ranks = zip(*cuts, strict=True)
+    cut = Cut(torch.cat(limits), None if max_ranks[0] is None else torch.cat(max_ranks))
+    chosen = torch.cat(choices)
+    return Fit(chosen, values[chosen], cut, used)
+
+
+def quantile_of(
+    method: Method, data: Labelled, scores: Tensor, settings: Tensor, mask: Tensor, alpha: float
+) -> tuple[Cut, Tensor]:
+    """The cut for true-label `scores` `[T or 1, N]`, and each trial's count for the quantile's warning."""
+    bound = score_bound(method, settings, data.num_classes)[None, :, None]
+    labels, ranks = data.records.labels, data.records.ranks
+    cut, short = method.quantile._fit(
+        Scored(scores[None], labels, ranks, mask, data.num_classes, bound, data.seed), alpha
+    )
+    return cut.select(0), short
+
+
+def _warn(method: Method, num_classes: int, troubles: Tensor) -> None:
+    worst, affected = troubles.amax(-1).tolist(), (troubles > 0).sum(-1).tolist()
+    messages = (
+        method.quantile._warning(worst[0], method.alpha, num_classes),
+        "The tuning rows lack head or tail classes, so there was no gap to minimise and the weakest setting was "
+        "taken. Add calibration rows, or fix `lam` and `k_r`.",
+        f"No setting fits size_budget={method.size_budget}, so the unadjusted score was taken. Raise the budget, "
+        "or add weaker settings to the grid.",
+    )
+    trials = troubles.shape[-1]
+    for message, count in zip(messages, affected, strict=True):
+        if count:
+            warn(message if trials == 1 else f"{message} This affects {count} of the {trials} trials.")

@@ -1,0 +1,156 @@
+"""Rank penalties: terms added to a score that push common classes out of the sets when they rank low."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from tacp_torch.arguments import PerClass, Tunable, grid_values, per_class
+from tacp_torch.longtail import head_flags
+from tacp_torch.part import Part
+from tacp_torch.scores import Score
+
+K_R = tuple(float(rank) for rank in range(1, 16))
+
+
+class Penalty(Part):
+    """The base of all penalties: a label scores s + lam · `compute(...)`. A subclass needs only `compute`.
+
+    Any fixed penalty keeps the quantile's guarantee, and so does one tuned with `tuning="holdout"`.
+
+    Args:
+        lam: The strength: a number, a grid, or None for `default_lam`.
+        k_r: The last rank that goes free: a number, a grid, or None for 1 to 15.
+        randomized: Whether `u` is a uniform draw. If not, it is 0.
+
+    Attributes:
+        head: Bool `[K]`, or None. With a head, tuning minimises the head-tail gap; without, CovGap.
+        num_classes: The K that the penalty was built for, if any.
+
+    >>> class EvenClasses(Penalty):
+    ...     def compute(self, ranks, labels, u, k_r):
+    ...         return (labels % 2 == 0) * (ranks - k_r).clamp(min=0)
+    >>> EvenClasses(lam=0.5, k_r=1)(torch.tensor([1.0, 2.0, 3.0]))
+    tensor([0., 0., 1.])
+    """
+
+    head: Tensor | None
+    num_classes: int | None = None
+
+    def __init__(self, *, lam: Tunable = None, k_r: Tunable = None, randomized: bool = False) -> None:
+        super().__init__()
+        self.lam = lam
+        self.k_r = k_r
+        self.randomized = bool(randomized)
+        self._lams = grid_values("lam", lam)
+        self._k_rs = (grid_values("k_r", k_r) or K_R)[::-1]
+        self.register_buffer("head", None, persistent=False)
+
+    def compute(self, ranks: Tensor, labels: Tensor, u: Tensor, k_r: Tensor) -> Tensor:
+        """The finite, non-negative penalty before `lam`, which must not fall as `ranks` or `u` grow.
+
+        The arguments broadcast against each other, in shapes that vary from call to call, so work entry by
+        entry. `labels` are int64 class indices, and the others floats. Avoid `pow` with a fractional exponent:
+        on a CPU its rounding depends on an entry's place.
+        """
+        raise NotImplementedError(
+            f"{type(self).__name__} must define `compute(self, ranks, labels, u, k_r)`."
+        )
+
+    def default_lam(self, score: Score) -> Sequence[float]:
+        """The grid for `lam=None`. Unless overridden, the paper's for TACP on a score of that `scale`."""
+        return (1, 2, 3, 4, 5) if score.scale == "rank" else (0.001, 0.01, 0.02, 0.05, 0.1, 0.5, 1)
+
+    def forward(self, ranks: Tensor, u: Tensor | None = None) -> Tensor:
+        """The penalty `[..., K]` of labels with these `ranks` `[..., K]`, for a fixed `lam` and `k_r`."""
+        if self._lams is None or len(self._lams) > 1 or len(self._k_rs) > 1:
+            raise ValueError("`lam` or `k_r` is left to tuning. Fix both, or use `predictor.scores(logits)`.")
+        ranks = ranks if ranks.dtype == torch.float64 else ranks.float()
+        u = torch.rand_like(ranks[..., :1]) if u is None and self.randomized else u
+        u = ranks.new_zeros(()) if u is None else u.reshape(*ranks.shape[:-1], 1).to(ranks)
+        labels = torch.arange(ranks.shape[-1], device=ranks.device)
+        return self._term(
+            ranks, labels, u, ranks.new_full((), self._lams[0]), ranks.new_full((), self._k_rs[0])
+        )
+
+    def _grid(self, score: Score) -> dict[str, Sequence[float]]:
+        return {"lam": self._lams or sorted(map(float, self.default_lam(score))), "k_r": self._k_rs}
+
+    def _term(self, ranks: Tensor, labels: Tensor, u: Tensor, lam: Tensor, k_r: Tensor) -> Tensor:
+        u = u if self.randomized else torch.zeros_like(u)
+        return self.compute(ranks, labels, u, k_r).detach().to(ranks.dtype) * lam
+
+    def _support(self) -> Tensor | None:
+        """The only classes that the penalty can touch, if they are known to be few."""
+        return None
+
+
+class TACP(Penalty):
+    """Tail-aware conformal prediction (Liu, Huang and Ong): lam · 1[y in head] · max(o − k_r + u, 0).
+
+    Head labels that rank low leave the sets, the threshold rises to keep the marginal coverage, and tail labels
+    gain by it. Tuning minimises the gap between head and tail coverage; nothing guarantees that it closes.
+
+    Args:
+        class_counts: The training set's counts or frequencies.
+        eta: The head's share of the training set; see `head_classes`.
+        randomized: Use the draw u, as the paper's Theorem 1 does. Otherwise u = 0.
+
+    >>> TACP([60, 30, 10], lam=0.1, k_r=1)(torch.tensor([3, 1, 2]))
+    tensor([0.2000, 0.0000, 0.0000])
+    """
+
+    head: Tensor
+    head_index: Tensor
+
+    def __init__(
+        self,
+        class_counts: PerClass,
+        *,
+        eta: float = 0.5,
+        lam: Tunable = None,
+        k_r: Tunable = None,
+        randomized: bool = False,
+    ) -> None:
+        super().__init__(lam=lam, k_r=k_r, randomized=randomized)
+        head = head_flags(class_counts, eta)
+        self.class_counts = tuple(per_class("class_counts", class_counts).tolist())
+        self.num_classes = len(head)
+        self.eta = float(eta)
+        self._constant("head", torch.tensor(head.tolist()))
+        self._constant("head_index", torch.tensor(np.flatnonzero(head).tolist()))
+
+    def compute(self, ranks: Tensor, labels: Tensor, u: Tensor, k_r: Tensor) -> Tensor:
+        excess = ranks - k_r + u if self.randomized else ranks - k_r
+        return excess.clamp_(min=0) * self.head.to(ranks.device, ranks.dtype)[labels]
+
+    def _support(self) -> Tensor | None:
+        return self.head_index if type(self).compute is TACP.compute else None
+
+
+class SoftTACP(Penalty):
+    """The paper's sTACP: lam · π_y · max(o − k_r, 0), with π_y the training frequency of class y.
+
+    It needs no head, and tuning minimises CovGap. That costs set size, which a `size_budget` can bound.
+
+    >>> SoftTACP([60, 30, 10], lam=1, k_r=1)(torch.tensor([3, 1, 2]))
+    tensor([1.2000, 0.0000, 0.1000])
+    """
+
+    prior: Tensor
+
+    def __init__(self, class_counts: PerClass, *, lam: Tunable = None, k_r: Tunable = None) -> None:
+        super().__init__(lam=lam, k_r=k_r)
+        counts = per_class("class_counts", class_counts)
+        self.class_counts = tuple(counts.tolist())
+        self.num_classes = len(counts)
+        self._constant("prior", torch.tensor((counts / counts.sum()).tolist(), dtype=torch.float32))
+
+    def compute(self, ranks: Tensor, labels: Tensor, u: Tensor, k_r: Tensor) -> Tensor:
+        return (ranks - k_r).clamp_(min=0) * self.prior.to(ranks.device, ranks.dtype)[labels]
+
+    def default_lam(self, score: Score) -> Sequence[float]:
+        if score.scale == "probability":
+            return (0.001, 0.01, 0.1, 0.2, 0.3, 0.5, 0.8, 1)
+        return (1, 8, 10, 50, 100, 300, 500, 800)

@@ -1,0 +1,18 @@
+"""Quantiles: the rules that turn calibration scores into a threshold for each class."""
+
+from tacp_torch.quantiles.base import Quantile
+from tacp_torch.quantiles.clustered import Clustered
+from tacp_torch.quantiles.grouped import Classwise, InterpQ, PartitionWise, Standard
+from tacp_torch.quantiles.rc3p import RC3P
+from tacp_torch.quantiles.weighted import LabelWeighted
+
+__all__ = [
+    "RC3P",
+    "Classwise",
+    "Clustered",
+    "InterpQ",
+    "LabelWeighted",
+    "PartitionWise",
+    "Quantile",
+    "Standard",
+]

@@ -1,0 +1,160 @@
+"""The conformal quantile over all rows, within groups of classes, or within each class.
+
+Among n rows it is the ⌈(n + 1)(1 − α)⌉-th smallest score, and +∞ if there are too few.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from tacp_torch.arguments import number
+from tacp_torch.quantiles.base import Cut, Quantile, Scored, percent
+from tacp_torch.quantiles.order import OrderStatistics, rows_needed
+
+
+class Standard(Quantile):
+    """One threshold for all classes: split conformal prediction.
+
+    Guarantee: marginal coverage of at least 1 − α, and at most 1 − α + 1/(n + 1) if scores do not tie.
+
+    >>> from tacp_torch import ConformalPredictor, TopK
+    >>> logits, labels = -torch.arange(20.0).expand(20, 20), torch.arange(20)  # ranks 1 to 20
+    >>> ConformalPredictor(TopK(), None, Standard()).calibrate(logits, labels, u=0.0).thresholds[0]
+    tensor(19.)
+    """
+
+    _shared = True
+
+    def _fit(self, data: Scored, alpha: float) -> tuple[Cut, Tensor]:
+        ordered = OrderStatistics(data.scores, data.mask)
+        return Cut(ordered.conformal(alpha)), (ordered.counts[0, :, 0] < rows_needed(alpha)).long()
+
+    def _warning(self, count: int, alpha: float, num_classes: int) -> str:
+        return too_few_rows(alpha)
+
+    def _promise(self, alpha: float) -> str:
+        return f"Marginal coverage is at least {percent(1 - alpha)}, with no promise for any one class"
+
+    def _groups(self, num_classes: int, like: Tensor) -> tuple[Tensor, int]:
+        return like.new_zeros(num_classes, dtype=torch.long), 1
+
+
+class PartitionWise(Quantile):
+    """One threshold for each group of classes.
+
+    Guarantee: coverage of at least 1 − α among the examples of each group.
+
+    Args:
+        groups: Each class's group, bool or integer `[K]`. Bool is taken as the head, as `head_classes` gives it.
+
+    >>> PartitionWise([True, False, False]).head
+    tensor([ True, False, False])
+    """
+
+    group_index: Tensor
+
+    def __init__(self, groups: Sequence[int] | Sequence[bool] | Tensor | np.ndarray) -> None:
+        super().__init__()
+        array = np.array(groups.tolist() if hasattr(groups, "tolist") else groups)
+        if array.ndim != 1 or len(array) < 2 or array.dtype.kind not in "biu":
+            raise ValueError(
+                f"`groups` must be bool or integer [K], one for each class, but is {array.dtype} "
+                f"{list(array.shape)}. For head and tail pass `head_classes(class_counts)`."
+            )
+        names, index = np.unique(array, return_inverse=True)
+        self.num_classes, self.num_groups = len(array), len(names)
+        self._constant("group_index", torch.tensor(index.tolist()))
+        if array.dtype == bool:
+            self._constant("head", torch.tensor(array.tolist()))
+
+    def _fit(self, data: Scored, alpha: float) -> tuple[Cut, Tensor]:
+        ordered = OrderStatistics(data.scores, data.mask, self.group_index[data.labels], self.num_groups)
+        limits = ordered.conformal(alpha).index_select(-1, self.group_index)
+        return Cut(limits), (ordered.counts < rows_needed(alpha)).sum(-1)
+
+    def _warning(self, count: int, alpha: float, num_classes: int) -> str:
+        return (
+            f"{count} of the groups had fewer than the {rows_needed(alpha)} rows that alpha={alpha:g} needs, so "
+            "their classes are in every set. Add calibration rows or merge groups."
+        )
+
+    def _promise(self, alpha: float) -> str:
+        return f"Coverage is at least {percent(1 - alpha)} in each of the {self.num_groups} groups of classes"
+
+    def _groups(self, num_classes: int, like: Tensor) -> tuple[Tensor, int]:
+        return self.group_index, self.num_groups
+
+
+class Classwise(Quantile):
+    """One threshold for each class (Vovk, 2012).
+
+    Guarantee: coverage of at least 1 − α for every class. A class with fewer than ⌈1/α⌉ − 1 rows is in every
+    set, so on a long tail the sets are large.
+
+    >>> from tacp_torch import LAC, ConformalPredictor
+    >>> predictor = ConformalPredictor(LAC(), None, Classwise(), validate_args=False)
+    >>> predictor.calibrate(torch.zeros(10, 2), torch.tensor([0] * 9 + [1])).thresholds
+    tensor([0.5000,    inf])
+    """
+
+    def _fit(self, data: Scored, alpha: float) -> tuple[Cut, Tensor]:
+        ordered = OrderStatistics(data.scores, data.mask, data.labels, data.num_classes)
+        return Cut(ordered.conformal(alpha)), (ordered.counts < rows_needed(alpha)).sum(-1)
+
+    def _warning(self, count: int, alpha: float, num_classes: int) -> str:
+        return (
+            f"{count} of the classes had fewer than the {rows_needed(alpha)} rows that alpha={alpha:g} needs, so "
+            "they are in every set. Add calibration rows, or use PAS or InterpQ for smaller sets."
+        )
+
+    def _promise(self, alpha: float) -> str:
+        return f"Coverage is at least {percent(1 - alpha)} for every class"
+
+    def _groups(self, num_classes: int, like: Tensor) -> tuple[Tensor, int]:
+        return torch.arange(num_classes, device=like.device), num_classes
+
+
+class InterpQ(Quantile):
+    """tau · classwise + (1 − tau) · standard threshold (Ding, Fermanian and Salmon, arXiv 2507.06867).
+
+    An infinite classwise threshold is first replaced by the score's upper bound. Scores crowd near that bound,
+    so useful values of `tau` are close to 1, such as 0.9 to 0.999.
+
+    Guarantee: marginal coverage of at least 1 − 2α.
+
+    >>> from tacp_torch import LAC, ConformalPredictor
+    >>> predictor = ConformalPredictor(LAC(), None, InterpQ(0.8))
+    >>> predictor.calibrate(torch.zeros(10, 2), torch.tensor([0] * 9 + [1])).thresholds
+    tensor([0.5000, 0.9000])
+    """
+
+    def __init__(self, tau: float) -> None:
+        super().__init__()
+        self.tau = number("tau", tau, 0, 1)
+
+    def _fit(self, data: Scored, alpha: float) -> tuple[Cut, Tensor]:
+        pooled = OrderStatistics(data.scores, data.mask)
+        standard = pooled.conformal(alpha)
+        own = OrderStatistics(data.scores, data.mask, data.labels, data.num_classes).conformal(alpha)
+        own = torch.where(own == math.inf, data.bound, own)
+        if self.tau in (0, 1):
+            limits = own if self.tau else standard.expand_as(own)
+        else:  # the guarantee needs at least the smaller of the two, which rounding could lose
+            limits = torch.maximum(self.tau * own + (1 - self.tau) * standard, torch.minimum(own, standard))
+        return Cut(limits), (pooled.counts[0, :, 0] < rows_needed(alpha)).long()
+
+    def _warning(self, count: int, alpha: float, num_classes: int) -> str:
+        return too_few_rows(alpha)
+
+    def _promise(self, alpha: float) -> str:
+        return f"Marginal coverage is at least {percent(max(1 - 2 * alpha, 0))}, which is 1 - 2 alpha"
+
+
+def too_few_rows(alpha: float) -> str:
+    return (
+        f"Fewer than the {rows_needed(alpha)} rows that alpha={alpha:g} needs set the threshold, so every set "
+        "is full. Add calibration rows (holdout tuning takes half of them) or raise alpha."
+    )

@@ -1,0 +1,128 @@
+"""What calibration keeps of labelled rows: a few numbers each, and for a size budget a bounded sample."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from tacp_torch.draws import Seed, Stream, keys, uniform
+from tacp_torch.inputs import check_labels, check_values
+from tacp_torch.memory import chunks
+from tacp_torch.method import Method
+from tacp_torch.rows import Rows
+from tacp_torch.scores.tables import Table
+
+SAMPLE_ENTRIES = 2**23
+"""The sample holds at most this many logits (32 MB in float32), or 256 rows if that is more."""
+
+
+class Records(NamedTuple):
+    """The true labels' side of N rows. Rows come first in every field."""
+
+    index: Tensor  # [N], each row's number in its data set
+    labels: Tensor  # [N]
+    ranks: Tensor  # [N]
+    u: Tensor  # [N]
+    scores: Tensor  # [N, S], unpenalised, under each setting of the score
+    losses: Tensor  # [N, temperatures], the log loss; [N, 0] if none is fitted
+
+    def select(self, rows: Tensor | slice) -> "Records":
+        return Records(*(field[rows] for field in self))
+
+
+class Sample(NamedTuple):
+    """Whole rows, from which set sizes can be measured."""
+
+    index: Tensor  # [M]
+    values: Tensor  # [M, K]
+
+    def thinned(self, seed: Seed) -> "Sample":
+        """The rows with the smallest keys, as many as are allowed. Thinning in stages gives the same rows."""
+        limit = sample_limit(self.values.shape[-1])
+        if len(self.index) <= limit:
+            return self
+        kept = keys(self.index, seed, Stream.SAMPLE).topk(limit, largest=False).indices
+        return Sample(self.index[kept], self.values[kept])
+
+    @staticmethod
+    def joined(samples: Sequence["Sample"]) -> "Sample":
+        return Sample(*(torch.cat(parts) for parts in zip(*samples, strict=True)))
+
+
+def sample_limit(num_classes: int) -> int:
+    return max(256, SAMPLE_ENTRIES // num_classes)
+
+
+def record(
+    method: Method,
+    values: Tensor,
+    labels: Tensor,
+    index: Tensor,
+    u: Tensor | None,
+    seed: Seed,
+    dtype: torch.dtype,
+    *,
+    first_row: int = 0,
+    tables: list[Table] | None = None,
+) -> Records:
+    """Check and score `values` `[N, K]`, chunk by chunk. Each chunk's table is added to `tables`, if given."""
+    count, classes = values.shape
+    if method.validate_args:
+        check_labels(labels, classes)
+    if u is None:
+        u = _seeded_draws(method, values, labels, index, seed, dtype)
+    grid = method._grid
+    settings = grid.score_values(u)
+    temperatures = u.new_tensor(grid.temperatures if len(grid.temperatures) > 1 else ())
+    out = Records(
+        index,
+        labels,
+        u.new_empty(count),
+        u,
+        u.new_empty(count, len(settings)),
+        u.new_empty(count, len(temperatures)),
+    )
+    for part in row_chunks(values, u):
+        rows, true = method._rows(values[part], u[part, None]), labels[part, None]
+        if method.validate_args:
+            check_values(rows._values, method.inputs == "probs", first_row + part.start)
+        row_bytes = 4 * rows._values.nbytes
+        for some in chunks(len(settings), row_bytes, values):
+            table = method._table(rows, settings[some])
+            scores, ranks = table.at(true)
+            out.scores[part, some] = scores.reshape(-1, len(true)).T
+        out.ranks[part] = ranks[:, 0]
+        for some in chunks(len(temperatures), row_bytes, values) if len(temperatures) else ():
+            out.losses[part, some] = _log_loss(rows, true, temperatures[some])
+        if tables is not None:
+            tables.append(table)
+    if method.validate_args and out.scores.isnan().any():
+        row = first_row + int(out.scores.isnan().any(-1).nonzero()[0])
+        raise ValueError(f"{type(method.score).__name__} scores row {row} as NaN. Make its `compute` total.")
+    out.scores.nan_to_num_(math.inf, math.inf, -math.inf)  # an unchecked NaN can then only raise a threshold
+    return out
+
+
+def row_chunks(values: Tensor, u: Tensor) -> list[slice]:
+    """Chunks of `values` `[N, K]` whose scores, ranks and temporaries fit the budget."""
+    return chunks(values.shape[0], 6 * u.element_size() * values.shape[-1], values)
+
+
+def _seeded_draws(
+    method: Method, values: Tensor, labels: Tensor, index: Tensor, seed: Seed, dtype: torch.dtype
+) -> Tensor:
+    if not method._uses_draws:
+        return torch.ones(len(labels), dtype=dtype, device=values.device)
+    # A coarse difference of two logits: it varies from row to row, yet rarely with a model's last digits.
+    pair = values.gather(-1, torch.stack([labels, (labels + 1) % values.shape[-1]], -1)).float()
+    own, other = (pair.log() if method.inputs == "probs" else pair).unbind(-1)
+    steps = ((own - other).nan_to_num(0, 0, 0).clamp(-1000, 1000) * 16 + 0.37).floor().long()
+    return uniform(index, steps + labels * 40_009, seed, dtype)
+
+
+def _log_loss(rows: Rows, true: Tensor, temperatures: Tensor) -> Tensor:
+    """`[n, temperatures]`. A label of probability 0 is equally lost at all of them, and counts 0."""
+    log_probs = (rows.logits / temperatures[:, None, None]).log_softmax(-1)
+    return -log_probs.gather(-1, true.expand(len(temperatures), -1, -1))[..., 0].T.nan_to_num(0, 0, 0)

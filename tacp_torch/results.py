@@ -1,0 +1,173 @@
+"""What `run_trials` returns."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from tacp_torch.metrics import functional
+
+SIZE_BINS = (0, *functional.SIZE_EDGES, math.inf)
+"""The largest size in each bin of `TrialResult.by_size`: the usual strata, with empty sets apart."""
+
+FIELDS = {
+    "coverage": "Coverage (%)",
+    "avg_size": "AvgSize",
+    "cov_gap": "CovGap",
+    "cov_head": "Head coverage (%)",
+    "cov_tail": "Tail coverage (%)",
+    "cov_gap_ht": "CovGap-HT",
+    "mean_class_coverage": "Mean class coverage (%)",
+    "under_cov_gap": "Under-coverage gap",
+    "under_covered_share": "Classes under 50% (%)",
+    "cov_many": "Many-shot coverage (%)",
+    "cov_medium": "Medium-shot coverage (%)",
+    "cov_few": "Few-shot coverage (%)",
+    "size_stratified_violation": "Size-stratified violation",
+    "empty_share": "Empty sets (%)",
+    "singleton_share": "Singleton sets (%)",
+}
+"""The per-trial figures and their headings. Those marked (%) are fractions, and tables scale them."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class TrialResult:
+    """The test rows' metrics in each of T trials. It prints as a table of mean ± standard deviation.
+
+    Every metric is `[T]`, on the logits' device. Coverages and shares are fractions, and gaps percentage points.
+    A metric is NaN where it is undefined: without a head, without training counts, or for a group with no test
+    rows. Tuned values are in `tuned`, and are attributes too, as in `result.lam`.
+
+    Attributes:
+        by_class: `[T, K, 2]`, the missed and the covered test rows of each class.
+        by_size: `[T, 6, 2]`, the same for sets of 0, 1, 2-3, 4-10, 11-100 and more labels.
+        size_sum: `[T]`, the labels in all test sets.
+    """
+
+    alpha: float
+    by_class: Tensor
+    by_size: Tensor
+    size_sum: Tensor
+    tuned: dict[str, Tensor]
+    head: Tensor | None = None
+    class_counts: Tensor | None = None
+
+    def __getattr__(self, name: str) -> Tensor:
+        tuned = vars(self).get("tuned", {})
+        if name not in tuned:
+            raise AttributeError(f"A TrialResult has no `{name}`. It has {', '.join([*FIELDS, *tuned])}.")
+        return tuned[name]
+
+    @property
+    def coverage(self) -> Tensor:
+        return functional.coverage(*self._counts)
+
+    @property
+    def avg_size(self) -> Tensor:
+        return self.size_sum.float() / self._rows
+
+    @property
+    def cov_gap(self) -> Tensor:
+        return functional.cov_gap(*self._counts, self.alpha)
+
+    @property
+    def cov_head(self) -> Tensor:
+        return self._undefined if self.head is None else functional.group_coverage(*self._counts, self.head)
+
+    @property
+    def cov_tail(self) -> Tensor:
+        return self._undefined if self.head is None else functional.group_coverage(*self._counts, ~self.head)
+
+    @property
+    def cov_gap_ht(self) -> Tensor:
+        return self._undefined if self.head is None else functional.cov_gap_ht(*self._counts, self.head)
+
+    @property
+    def class_coverage(self) -> Tensor:
+        """`[T, K]`, NaN for a class without test rows."""
+        return functional.class_coverage(*self._counts)
+
+    @property
+    def mean_class_coverage(self) -> Tensor:
+        return functional.mean_class_coverage(*self._counts)
+
+    @property
+    def under_cov_gap(self) -> Tensor:
+        return functional.under_cov_gap(*self._counts, self.alpha)
+
+    @property
+    def under_covered_share(self) -> Tensor:
+        """`share_under(0.5)`."""
+        return self.share_under(0.5)
+
+    def share_under(self, level: float) -> Tensor:
+        """The share of the classes with test rows whose coverage is below `level`."""
+        return functional.share_under(*self._counts, level)
+
+    @property
+    def cov_many(self) -> Tensor:
+        """The coverage of classes with more than 100 training examples."""
+        return self._shot(0)
+
+    @property
+    def cov_medium(self) -> Tensor:
+        """The coverage of classes with 20 to 100 training examples."""
+        return self._shot(1)
+
+    @property
+    def cov_few(self) -> Tensor:
+        """The coverage of classes with fewer than 20 training examples."""
+        return self._shot(2)
+
+    @property
+    def size_stratified_violation(self) -> Tensor:
+        strata = torch.cat([self.by_size[:, :2].sum(1, keepdim=True), self.by_size[:, 2:]], 1)
+        return functional.size_stratified_violation(strata[..., 1], strata.sum(-1), self.alpha)
+
+    @property
+    def empty_share(self) -> Tensor:
+        return self.by_size[:, 0].sum(-1).float() / self._rows
+
+    @property
+    def singleton_share(self) -> Tensor:
+        return self.by_size[:, 1].sum(-1).float() / self._rows
+
+    def as_dict(self) -> dict[str, Tensor]:
+        """Every `[T]` metric and tuned value, by name."""
+        return {**{name: getattr(self, name) for name in FIELDS}, **self.tuned}
+
+    def summary(self) -> dict[str, tuple[float, float]]:
+        """The mean and sample standard deviation of each figure, over the trials that define it, if any do."""
+        figures = {name: values.cpu().double() for name, values in self.as_dict().items()}
+        defined = {name: values[~values.isnan()] for name, values in figures.items()}
+        return {
+            name: (float(values.mean()), float(values.std()) if len(values) > 1 else 0.0)
+            for name, values in defined.items()
+            if len(values)
+        }
+
+    def __repr__(self) -> str:
+        lines = [f"{len(self.size_sum)} trials at alpha={self.alpha:g}, mean ± std"]
+        for name, (mean, std) in self.summary().items():
+            heading = FIELDS.get(name, name)
+            scale, digits = (100 if heading.endswith("(%)") else 1), (2 if name in FIELDS else 3)
+            lines.append(f"{heading:<26}{scale * mean:>8.{digits}f} ± {scale * std:.{digits}f}")
+        return "\n".join(lines)
+
+    @property
+    def _counts(self) -> tuple[Tensor, Tensor]:
+        return self.by_class[..., 1], self.by_class.sum(-1)
+
+    @property
+    def _rows(self) -> Tensor:
+        return self.by_size.sum((1, 2)).float()
+
+    @property
+    def _undefined(self) -> Tensor:
+        return torch.full_like(self.size_sum, math.nan, dtype=torch.float32)
+
+    def _shot(self, group: int) -> Tensor:
+        if self.class_counts is None:
+            return self._undefined
+        return functional.shot_coverage(*self._counts, self.class_counts)[:, group]

@@ -1,0 +1,114 @@
+"""A batch of model outputs, as a score sees it."""
+
+import torch
+from torch import Tensor
+
+from tacp_torch.kernels import count_at_most, count_smaller, in_graph, sort_values
+
+
+class Rows:
+    """What a score's `compute` works from. Each attribute is worked out only if it is asked for.
+
+    Classes are the last dimension. While a temperature is being fitted, `probs` and `sorted_probs` have one more
+    dimension in front, so index from the end and let the rest broadcast. Write to none of the tensors.
+
+    Attributes:
+        u: `[N, 1]`, each example's uniform draw, shared by its labels.
+    """
+
+    def __init__(self, values: Tensor, u: Tensor, are_probs: bool = False) -> None:
+        self.u = u
+        self._values = values
+        self._are_probs = are_probs
+        self._temperature: Tensor | None = None
+        self._order: dict[str, Tensor] = {}  # shared by the variants of these rows
+
+    @property
+    def num_classes(self) -> int:
+        return self._values.shape[-1]
+
+    @property
+    def logits(self) -> Tensor:
+        """`[N, K]`, divided by the temperature. For probabilities as input, their logarithms."""
+        return self._to_logits(self._values)
+
+    @property
+    def probs(self) -> Tensor:
+        """`[N, K]`, the probability of each label."""
+        return self._to_probs(self._values)
+
+    @property
+    def sorted_probs(self) -> Tensor:
+        """`[N, K]`, each row's probabilities from largest to smallest."""
+        return self._to_probs(self._rising).flip(-1)
+
+    @property
+    def ranks(self) -> Tensor:
+        """`[N, K]`, floats from 1 to K: the number of labels at least as likely. Ties share the worst rank."""
+        if "ranks" not in self._order:
+            self._order["ranks"] = self._to_ranks(self._places)
+        return self._order["ranks"]
+
+    def at_rank(self, by_rank: Tensor) -> Tensor:
+        """Give each label the entry for its rank, from `[..., N, K]` values in the order of `sorted_probs`."""
+        return by_rank.gather(-1, (self.num_classes - 1 - self._places).expand(by_rank.shape))
+
+    def _variant(self, temperature: Tensor | None, randomized: bool) -> "Rows":
+        if temperature is None and randomized:
+            return self
+        rows = Rows(self._values, self.u if randomized else torch.ones_like(self.u), self._are_probs)
+        rows._temperature, rows._order = temperature, self._order
+        return rows
+
+    def _to_logits(self, values: Tensor) -> Tensor:
+        logits = values.log() if self._are_probs else values
+        return logits if self._temperature is None else logits / self._temperature
+
+    def _to_probs(self, values: Tensor) -> Tensor:
+        return (
+            values if self._are_probs and self._temperature is None else self._to_logits(values).softmax(-1)
+        )
+
+    def _to_ranks(self, places: Tensor) -> Tensor:
+        return self.num_classes - places.to(self._values.dtype)
+
+    @property
+    def _rising(self) -> Tensor:
+        """The inputs in rising order. Order comes from them, since their softmax underflows into false ties."""
+        if "rising" not in self._order:
+            self._order["rising"] = sort_values(self._values)
+        return self._order["rising"]
+
+    @property
+    def _places(self) -> Tensor:
+        """For each label, the first place of its value in `_rising`: the number of less likely labels."""
+        if "places" not in self._order:
+            self._order["places"] = count_smaller(self._values) if in_graph() else self._find(self._values)
+        return self._order["places"]
+
+    def _places_at(self, labels: Tensor) -> Tensor:
+        """`_places` for `labels` `[N, M]` only."""
+        own = self._values.gather(-1, labels)
+        if labels.shape[-1] == 1 and "rising" not in self._order:  # one label needs no sort
+            return self.num_classes - count_at_most((own, self._values)).clamp_(min=1)[:, None]
+        return self._find(own)
+
+    def _find(self, values: Tensor) -> Tensor:
+        return torch.searchsorted(self._rising, values).clamp_(
+            max=self.num_classes - 1
+        )  # NaN lands past the end
+
+    def _broken(self) -> Tensor:
+        """Bool `[N, 1]`: rows with a NaN or +inf, or with nothing but -inf."""
+        if "rising" in self._order and not in_graph():
+            top = self._rising[:, -1:]
+        else:
+            top = self._values.amax(-1, keepdim=True)
+        broken = (top - top).isnan() if not in_graph() else ~top.isfinite()
+        if in_graph():  # ONNX does not promise that a maximum passes NaN on
+            broken = broken | self._values.isnan().any(-1, keepdim=True)
+        return broken
+
+    def _likeliest(self) -> Tensor:
+        """Bool `[N, K]`: the most likely label, and any that tie with it."""
+        return self._values == self._values.amax(-1, keepdim=True)

@@ -1,0 +1,144 @@
+"""What a score is, and how to write one."""
+
+import math
+from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from tacp_torch.arguments import Tunable, grid_values
+from tacp_torch.inputs import as_draws, as_rows, as_tensor, working_dtype
+from tacp_torch.part import Part
+from tacp_torch.rows import Rows
+from tacp_torch.scores.tables import RankTable, Table
+
+Setting = Mapping[str, Tensor]
+"""Tunable values by name, each shaped to broadcast against `[n, K]`."""
+
+TEMPERATURES = tuple(round(2 ** (step / 4), 2) for step in range(-8, 13))
+"""The default grid, from 0.25 to 8."""
+
+
+class Score(Part):
+    """The base of all scores. A subclass needs only `compute`.
+
+    Args:
+        randomized: Whether `rows.u` is a uniform draw. If not, it is 1.
+        temperature: The logits are divided by it. Given a grid, or None for 0.25 to 8, calibration picks the
+            value with the least log loss on the tuning rows.
+
+    Attributes:
+        offset: What turns the values of `compute` into the published score. Sets never add it, so a score that
+            crowds against 1 should compute its distance from 1 and set `offset = 1`.
+        scale: Which of the paper's grids a penalty's `lam` takes by default: "probability" (as LAC and APS),
+            "regularized" (as RAPS) or "rank" (as TopK).
+        num_classes: The K that the score was built for, if any.
+
+    >>> class Surprise(Score):
+    ...     def compute(self, rows):
+    ...         return -rows.logits.log_softmax(-1)
+    >>> Surprise()(torch.zeros(2))
+    tensor([0.6931, 0.6931])
+    """
+
+    offset: float = 0.0
+    scale: str = "probability"
+    num_classes: int | None = None
+
+    def __init__(self, *, randomized: bool = True, temperature: Tunable = 1.0) -> None:
+        super().__init__()
+        self.randomized = bool(randomized)
+        self.temperature = temperature
+        values = grid_values("temperature", temperature, ends="(]") or TEMPERATURES
+        self._temperatures = tuple(sorted(values, key=lambda value: abs(math.log(value))))
+
+    def compute(self, rows: Rows, *args: Any, **setting: Any) -> Tensor:
+        """The score of every label, less `offset`: `[N, K]`, lower for a better fit.
+
+        A row's scores may depend on that row alone, and on no randomness but `rows.u`. If the score has a
+        `grid`, each of its names is a keyword argument: a tensor that broadcasts against `[N, K]`, and may
+        add a dimension in front.
+        """
+        raise NotImplementedError(f"{type(self).__name__} must define `compute(self, rows)`.")
+
+    def upper_bound(self, num_classes: int) -> float:
+        """A value that no score exceeds, offset included. Without one, `InterpQ` keeps infinite thresholds."""
+        return math.inf
+
+    def grid(self) -> dict[str, Sequence[float]]:
+        """The values to tune on, by name, weakest first. Under a size budget, 0 must mean no adjustment."""
+        return {}
+
+    def forward(
+        self,
+        logits: Tensor,
+        u: Tensor | None = None,
+        *,
+        generator: torch.Generator | None = None,
+        **tuned: float,
+    ) -> Tensor:
+        """The published scores `[..., K]` of `logits` `[..., K]`. Values left to tuning go in by keyword."""
+        values, lead = as_rows(as_tensor("logits", logits), -1, self.num_classes)
+        values = values.to(working_dtype(values)).contiguous()
+        if u is None:
+            u = draw(values, generator) if self.randomized else torch.ones_like(values[:, :1])
+        else:
+            u = as_draws(u, lead, values, values.dtype, validate=False)[:, None]
+        grid, setting = self._full_grid(), {}
+        if not set(tuned) <= set(grid):
+            raise TypeError(f"{type(self).__name__} leaves no {sorted(set(tuned) - set(grid))} to tuning.")
+        for name, options in grid.items():
+            if len(options) > 1 and name not in tuned:
+                raise ValueError(
+                    f"`{name}` is left to tuning. Pass `{name}=...` here, or use `predictor.scores(logits)`."
+                )
+            setting[name] = values.new_full((1, 1), tuned.get(name, options[0]))
+        return (self._table(Rows(values, u), setting).values() + self.offset).reshape(*lead, values.shape[-1])
+
+    def _full_grid(self) -> dict[str, Sequence[float]]:
+        return {**({} if self._temperatures == (1,) else {"temperature": self._temperatures}), **self.grid()}
+
+    def _table(self, rows: Rows, setting: Setting) -> Table:
+        own = {name: value for name, value in setting.items() if name != "temperature"}
+        with _full_precision(rows.u):
+            values = self.compute(rows._variant(setting.get("temperature"), self.randomized), **own)
+        if not isinstance(values, Tensor) or values.shape[-2:] != rows._values.shape:
+            found = list(values.shape) if isinstance(values, Tensor) else type(values).__name__
+            raise ValueError(
+                f"{type(self).__name__}.compute must return a score for every label, of shape "
+                f"{list(rows._values.shape)}, but returned {found}."
+            )
+        return Table(rows, values.detach().to(rows._values.dtype).contiguous())
+
+
+class RankScore(Score):
+    """A built-in score that depends on a label only through its rank, and never falls as the rank grows."""
+
+    def _conformity(self, rows: Rows) -> Tensor:
+        """`offset` minus the score, for the ranks K down to 1."""
+        raise NotImplementedError
+
+    def compute(self, rows: Rows) -> Tensor:
+        return RankTable(rows, self._conformity(rows)).values()
+
+    def _table(self, rows: Rows, setting: Setting) -> Table:
+        if type(self).compute is not RankScore.compute:  # a subclass's own formula need not rise with rank
+            return super()._table(rows, setting)
+        return RankTable(rows, self._conformity(rows._variant(setting.get("temperature"), self.randomized)))
+
+
+def draw(values: Tensor, generator: torch.Generator | None) -> Tensor:
+    """A fresh uniform draw `[N, 1]` for each row of `values`."""
+    if generator is None:
+        return torch.rand_like(values[:, :1])
+    drawn = torch.rand(len(values), 1, generator=generator, dtype=values.dtype, device=generator.device)
+    return drawn.to(values.device)
+
+
+def _full_precision(like: Tensor) -> AbstractContextManager[Any]:
+    kind = like.device.type
+    if kind != "meta" and torch.is_autocast_enabled(kind):
+        return torch.autocast(kind, enabled=False)
+    return nullcontext()

@@ -1,0 +1,146 @@
+"""Scores of a label's rank o and of the sorted probabilities p_(1) ≥ p_(2) ≥ …
+
+Those that crowd against 1 are built from the mass below a label, which float32 holds however small it gets.
+"""
+
+import torch
+from torch import Tensor
+
+from tacp_torch.arguments import Tunable, integer, number
+from tacp_torch.kernels import running_sum
+from tacp_torch.rows import Rows
+from tacp_torch.scores.base import RankScore
+
+
+class APS(RankScore):
+    """Adaptive prediction sets (Romano, Sesia and Candès, 2020): p_(1) + … + p_(o−1) + u · p_y.
+
+    >>> APS()(torch.tensor([0.5, 0.3, 0.2]).log(), torch.tensor(0.5))
+    tensor([0.2500, 0.6500, 0.9000])
+    """
+
+    offset = 1.0
+
+    def __init__(self, *, randomized: bool = True, temperature: Tunable = 1.0) -> None:
+        super().__init__(randomized=randomized, temperature=temperature)
+
+    def _conformity(self, rows: Rows) -> Tensor:
+        return _mass_left(rows)
+
+    def upper_bound(self, num_classes: int) -> float:
+        return 1.0
+
+
+class RAPS(RankScore):
+    """Regularised APS (Angelopoulos, Bates, Malik and Jordan, 2021): APS + lam · max(o − k_reg, 0).
+
+    `lam` is a fixed number.
+
+    >>> RAPS(lam=1, k_reg=1)(torch.tensor([0.5, 0.3, 0.2]).log(), torch.tensor(0.5))
+    tensor([0.2500, 1.6500, 2.9000])
+    """
+
+    offset = 1.0
+    scale = "regularized"
+
+    def __init__(
+        self, *, lam: float = 0.01, k_reg: int = 5, randomized: bool = True, temperature: Tunable = 1.0
+    ) -> None:
+        super().__init__(randomized=randomized, temperature=temperature)
+        self.lam = number("lam", lam)
+        self.k_reg = integer("k_reg", k_reg)
+
+    def _conformity(self, rows: Rows) -> Tensor:
+        return _mass_left(rows) - (_falling_ranks(rows) - self.k_reg).clamp(min=0) * self.lam
+
+    def upper_bound(self, num_classes: int) -> float:
+        return 1 + self.lam * max(num_classes - self.k_reg, 0)
+
+
+class TopK(RankScore):
+    """The rank itself (Angelopoulos, Bates, Malik and Jordan, 2021): o + u.
+
+    All sets have nearly the same size. A `temperature` is accepted and ignored, as it changes no rank.
+
+    >>> TopK()(torch.tensor([0.3, 0.5, 0.2]).log(), torch.tensor(0.5))
+    tensor([2.5000, 1.5000, 3.5000])
+    """
+
+    scale = "rank"
+
+    def __init__(self, *, randomized: bool = True, temperature: Tunable = 1.0) -> None:
+        super().__init__(randomized=randomized, temperature=temperature)
+        self._temperatures = (1.0,)
+
+    def _conformity(self, rows: Rows) -> Tensor:
+        return -_falling_ranks(rows) - rows.u
+
+    def upper_bound(self, num_classes: int) -> float:
+        return num_classes + 1.0
+
+
+class SAPS(RankScore):
+    """Sorted APS (Huang et al., 2024): u · p_(1) at rank 1, and p_(1) + (o − 2 + u) · lam after it.
+
+    `lam` is a fixed number.
+
+    >>> SAPS()(torch.tensor([0.5, 0.3, 0.2]).log(), torch.tensor(0.5))
+    tensor([0.2500, 0.6000, 0.8000])
+    """
+
+    offset = 1.0
+    scale = "regularized"
+
+    def __init__(self, *, lam: float = 0.2, randomized: bool = True, temperature: Tunable = 1.0) -> None:
+        super().__init__(randomized=randomized, temperature=temperature)
+        self.lam = number("lam", lam)
+        if self.lam >= 0.1:  # a step in rank is then nearer to TopK's 1 than to RAPS's 0.01
+            self.scale = "rank"
+
+    def _conformity(self, rows: Rows) -> Tensor:
+        probs, rest = _rising_probs_and_rest(rows)
+        steps = (_falling_ranks(rows)[:-1] - 2 + rows.u) * self.lam
+        return torch.cat([rest - steps, rest + (1 - rows.u) * probs[..., -1:]], -1)
+
+    def upper_bound(self, num_classes: int) -> float:
+        return 1 + self.lam * (num_classes - 1)
+
+
+class Margin(RankScore):
+    """The largest of the other probabilities, minus p_y.
+
+    >>> Margin()(torch.tensor([0.5, 0.3, 0.2]).log())
+    tensor([-0.2000,  0.2000,  0.3000])
+    """
+
+    offset = 1.0
+
+    def __init__(self, *, temperature: Tunable = 1.0) -> None:
+        super().__init__(randomized=False, temperature=temperature)
+
+    def _conformity(self, rows: Rows) -> Tensor:
+        probs, rest = _rising_probs_and_rest(rows)
+        top, second = probs[..., -1:], probs[..., -2:-1]
+        unordered = torch.cat([rest + probs[..., :-1], rest + top + (top - second)], -1)
+        return torch.minimum(unordered, unordered[..., -1:])
+
+    def upper_bound(self, num_classes: int) -> float:
+        return 1.0
+
+
+def _mass_left(rows: Rows) -> Tensor:
+    """1 − APS, from the least likely label up."""
+    probs = rows._to_probs(rows._rising)
+    left = probs * (1 - rows.u)
+    left[..., 1:].add_(running_sum(probs)[..., :-1])
+    return left
+
+
+def _rising_probs_and_rest(rows: Rows) -> tuple[Tensor, Tensor]:
+    """The probabilities in rising order, and 1 − p_(1) as the sum of the others."""
+    probs = rows._to_probs(rows._rising)
+    return probs, running_sum(probs)[..., -2:-1]
+
+
+def _falling_ranks(rows: Rows) -> Tensor:
+    return torch.arange(rows.num_classes, 0, -1, dtype=rows.u.dtype, device=rows.u.device)

@@ -1,0 +1,130 @@
+"""From a table of scores and a cut to prediction sets, or just to their sizes.
+
+`settings` is `[T, P]`, and a cut's fields are `[T, K]`, or `[T, 1]` if all classes share a threshold.
+"""
+
+import torch
+from torch import Tensor
+
+from tacp_torch.kernels import compare, count_at_most, in_graph, on_host, sort_values
+from tacp_torch.memory import chunks
+from tacp_torch.method import Method
+from tacp_torch.quantiles.base import Cut
+from tacp_torch.rows import Rows
+from tacp_torch.scores.tables import Table
+
+
+def all_scores(method: Method, table: Table, settings: Tensor) -> Tensor:
+    """`[T or 1, n, K]`: the penalised score of every label."""
+    rows, scores = table.rows, table.values()
+    if method.penalty is None:
+        return scores if scores.ndim == 3 else scores[None]
+    labels = torch.arange(rows.num_classes, device=scores.device)
+    return method._penalised(scores, rows.ranks, labels, rows.u, settings)
+
+
+def build_sets(method: Method, rows: Rows, settings: Tensor, cut: Cut) -> Tensor:
+    """Bool `[T, n, K]`."""
+    table = method._table(rows, settings)
+    if in_graph() or not _one_threshold_for_most(method, table, cut):
+        sets = ~(all_scores(method, table, settings) > cut.limits[:, None])
+        if cut.max_ranks is not None:
+            sets = sets & (rows.ranks <= cut.max_ranks[:, None])
+    else:
+        sets = table.at_most(cut.limits[:, 0])
+        if method.penalty is not None:
+            labels, scores, ranks = _penalised_labels(method, table)
+            inside = compare(method._penalised(scores, ranks, labels, rows.u, settings), cut.limits[:, None])
+            sets.index_copy_(-1, labels, inside)
+    if not method.allow_empty:
+        sets = sets | (rows._likeliest() & ~sets.any(-1, keepdim=True))
+    broken = rows._broken()
+    return sets if on_host(broken) and not broken.numpy().any() else sets | broken
+
+
+class SetSizes:
+    """Counts the labels in each trial's sets, chunk of rows by chunk of rows, and keeps no set."""
+
+    def __init__(self, method: Method, settings: Tensor, cut: Cut) -> None:
+        self.method, self.settings, self.cut = method, settings, cut
+        self.score_varies = len(method._grid.score_settings) > 1
+        self.alike: list[tuple[Tensor | slice, Tensor, Cut]] | None = None
+        if not method._grid.varying:
+            self.alike = [(slice(None), settings[:1], cut)]
+        elif on_host(settings):  # trials that chose the same setting share its scores
+            distinct, which = settings.unique(dim=0, return_inverse=True)
+            groups = which.argsort().split(which.bincount().tolist())
+            self.alike = [
+                (t, setting[None], cut.select(t)) for t, setting in zip(groups, distinct, strict=True)
+            ]
+
+    def __call__(self, rows: Rows, table: Table | None = None) -> Tensor:
+        """Int64 `[T, n]`, before `allow_empty`. `table` saves scoring the rows, if the score has one setting."""
+        method, cut = self.method, self.cut
+        if table is None and not self.score_varies:
+            table = method._table(rows, self.settings)
+        if table is not None and _one_threshold_for_most(method, table, cut):
+            sizes = table.count_at_most(cut.limits[:, 0])
+            return sizes if method.penalty is None else sizes - self._lost_to_penalty(table)
+        sizes = torch.empty(len(self.settings), len(rows.u), dtype=torch.long, device=rows.u.device)
+        if self.alike is not None:
+            for trials, setting, part in self.alike:
+                scores = all_scores(method, table or method._table(rows, setting), setting)
+                sizes[trials] = count_sizes(scores, rows, part.select(None))[0]
+            return sizes
+        for trials in chunks(len(sizes), 5 * rows._values.nbytes):
+            settings = self.settings[trials]
+            scores = all_scores(method, table or method._table(rows, settings), settings)
+            sizes[trials] = count_sizes(scores, rows, cut.select((trials, None)))[:, 0]
+        return sizes
+
+    def _lost_to_penalty(self, table: Table) -> Tensor:
+        """`[T, n]`: the labels under the threshold that the penalty lifts above it."""
+        labels, scores, ranks = _penalised_labels(self.method, table)
+        scores, ranks, u = (
+            scores.T.contiguous(),
+            ranks.T.contiguous(),
+            table.rows.u.T,
+        )  # rows last: they are more
+        lost = []
+        for trials in chunks(len(self.settings), 4 * scores.nbytes, scores):
+            limits = self.cut.limits[trials, None]
+            penalised = self.method._penalised(scores, ranks, labels[:, None], u, self.settings[trials])
+            lost.append((compare(scores, limits) ^ compare(penalised, limits)).sum(1, dtype=torch.int32))
+        return torch.cat(lost)
+
+
+def count_sizes(scores: Tensor, rows: Rows, cut: Cut) -> Tensor:
+    """`[B, T, n]`: the set sizes for `scores` `[B or 1, n, K]` under T cuts each, `[B, T, K or 1]`."""
+    batch, trials, width = cut.limits.shape
+    scores = scores.expand(batch, -1, -1)
+    if width == 1 and trials > 8:  # a sort costs about as much as eight comparisons
+        limits = cut.limits.mT.expand(-1, scores.shape[1], -1).contiguous()
+        return torch.searchsorted(sort_values(scores).contiguous(), limits, right=True).mT
+    sizes = []
+    for some in chunks(trials, (4 if on_host(scores) else 12) * scores.numel(), scores):
+        pairs = [(scores[:, None], cut.limits[:, some, None])]
+        if cut.max_ranks is not None:
+            pairs.append((rows.ranks, cut.max_ranks[:, some, None]))
+        sizes.append(count_at_most(*pairs))
+    return sizes[0] if len(sizes) == 1 else torch.cat(sizes, 1)
+
+
+def served_sizes(method: Method, rows: Rows, sizes: Tensor) -> Tensor:
+    """`sizes` `[..., n]` as `build_sets` leaves them: empty sets filled if asked, and broken rows full."""
+    if not method.allow_empty:
+        sizes = torch.where(sizes == 0, rows._likeliest().sum(-1), sizes)
+    return sizes if method.validate_args else sizes.masked_fill(rows._broken()[:, 0], rows.num_classes)
+
+
+def _one_threshold_for_most(method: Method, table: Table, cut: Cut) -> bool:
+    """Whether all labels, or all but a penalised few, need only their unpenalised score and a shared limit."""
+    sparse = method.penalty is None or method.penalty._support() is not None
+    return sparse and cut.limits.shape[-1] == 1 and table.entries.ndim == 2
+
+
+def _penalised_labels(method: Method, table: Table) -> tuple[Tensor, Tensor, Tensor]:
+    """The few labels `[H]` that the penalty touches, with their unpenalised scores and their ranks `[n, H]`."""
+    labels = method.penalty._support()  # type: ignore[union-attr]
+    assert labels is not None
+    return labels, *table.at(labels.expand(len(table.entries), -1))
