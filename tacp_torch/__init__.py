@@ -48,6 +48,7 @@ if TYPE_CHECKING:
     from tacp_torch.serving import label_lists
     from tacp_torch.trials import run_trials
 
+# Only what needs no extra, so that `import *` always works.
 __all__ = [
     "APS",
     "LAC",
@@ -79,7 +80,7 @@ __all__ = [
     "memory_budget",
     "random_splits",
     "run_trials",
-]  # what needs no extra, so that `import *` always works
+]
 
 _HOMES = {
     "arguments": "ConformalWarning",

@@ -70,9 +70,7 @@ def grid_values(name: str, value: Any, *, ends: str = "[]") -> tuple[float, ...]
     value = value.tolist() if hasattr(value, "tolist") else value
     values = value if isinstance(value, Sequence) and not isinstance(value, str) else [value]
     if not values:
-        raise ValueError(
-            f"The grid for `{name}` is empty. Give a number, some numbers, or None for the default."
-        )
+        raise ValueError(f"The grid for `{name}` is empty. Give a number, some numbers, or None for the default.")
     return tuple(sorted({number(name, item, ends=ends) for item in values}))
 
 

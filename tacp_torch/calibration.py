@@ -65,9 +65,7 @@ class Calibration(Part):
 
     def store(self, **fields: Tensor) -> None:
         with torch.inference_mode(False):  # an inference tensor could not be written to by a later load
-            copies = {
-                name: value.clone(memory_format=torch.contiguous_format) for name, value in fields.items()
-            }
+            copies = {name: value.clone(memory_format=torch.contiguous_format) for name, value in fields.items()}
         self._buffers.update(copies)
 
     def store_cut(self, cut: Cut, num_classes: int, batched: bool) -> None:
@@ -82,9 +80,7 @@ class Calibration(Part):
         classes = limits.shape[-1]
         return Cut(limits.view(-1, classes), max_ranks.view(-1, classes) if max_ranks.numel() else None)
 
-    def _load_from_state_dict(
-        self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any
-    ) -> None:
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
         incoming = {name: state_dict.get(prefix + name) for name in (*FIELDS, "method")}
         if all(isinstance(value, Tensor) for value in incoming.values()):
             self._check(incoming)  # type: ignore[arg-type]

@@ -84,9 +84,7 @@ class Calibrator:
         if index is None:
             index = torch.arange(self._count, self._count + len(values), device=values.device)
         index = as_tensor("index", index).to(values.device)
-        self._append(
-            record(method, values, labels, index, u, self._seed, self._dtype(values), first_row=self._count)
-        )
+        self._append(record(method, values, labels, index, u, self._seed, self._dtype(values), first_row=self._count))
         self._num_classes = values.shape[-1]
         self._like_probs = self._like_probs and look_like_probs(values)
         if self._keeps_sample:
@@ -128,18 +126,14 @@ class Calibrator:
     def _labelled(self) -> Labelled:
         """All rows so far, in the order of their index."""
         if self._store is None or self._num_classes is None:
-            raise ValueError(
-                "There are no calibration rows. Pass `logits` and `labels` with at least one row."
-            )
+            raise ValueError("There are no calibration rows. Pass `logits` and `labels` with at least one row.")
         if self._like_probs:
             warn_of_probs()
             self._like_probs = False
         records = self._store.select(slice(self._count))
         if self._numbered:
             records = records.select(_first_of_each(records.index))
-        return Labelled(
-            records, self._num_classes, self._sample() if self._keeps_sample else None, self._seed
-        )
+        return Labelled(records, self._num_classes, self._sample() if self._keeps_sample else None, self._seed)
 
     def _export(self) -> dict[str, Any] | None:
         """What `_absorb` needs of this calibrator in another process, on the CPU."""

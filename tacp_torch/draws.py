@@ -87,9 +87,7 @@ def random_splits(
             f"`cal_fraction={cal_fraction}` of {n} rows leaves no {'test' if size else 'calibration'} rows. "
             "Move it towards 0.5."
         )
-    check_output(
-        f"{trials:,} splits of {n:,} rows", trials * n, "Run fewer trials at a time, with several seeds."
-    )
+    check_output(f"{trials:,} splits of {n:,} rows", trials * n, "Run fewer trials at a time, with several seeds.")
     splits = torch.empty(trials, n, dtype=torch.bool, device=device)
     rows = torch.arange(n, device=device)
     seeds = keys(torch.arange(trials, device=device)[:, None], checked_seed(seed), Stream.SPLITS)

@@ -36,9 +36,7 @@ class Grid:
         self.score_names = tuple(score)
         self.names = (*score, *penalty)
         self.temperatures = tuple(score.get("temperature", (1.0,)))
-        options = [
-            [number(name, v, -torch.inf) for v in values] for name, values in {**score, **penalty}.items()
-        ]
+        options = [[number(name, v, -torch.inf) for v in values] for name, values in {**score, **penalty}.items()]
         self.settings: list[tuple[float, ...]] = list(product(*options))
         self.candidates = len(self.settings)
         self.has_unadjusted = with_unadjusted and any(name != "temperature" for name in self.names)

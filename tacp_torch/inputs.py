@@ -26,9 +26,7 @@ def as_tensor(name: str, value: Any) -> Tensor:
         return torch.as_tensor(np.array(value) if hasattr(value, "__array__") else value)
     except (TypeError, ValueError, RuntimeError):
         hint = " Pass its `.logits`." if hasattr(value, "logits") else ""
-        raise TypeError(
-            f"`{name}` must be a tensor of numbers, but got {type(value).__name__}.{hint}"
-        ) from None
+        raise TypeError(f"`{name}` must be a tensor of numbers, but got {type(value).__name__}.{hint}") from None
 
 
 def working_dtype(logits: Tensor) -> torch.dtype:
@@ -42,9 +40,7 @@ def as_rows(logits: Tensor, class_dim: int, num_classes: int | None) -> tuple[Te
     found = logits.shape[class_dim]
     if found < 2 or (num_classes is not None and found != num_classes):
         binary = found == 1 or (logits.ndim == 1 and num_classes == 2)
-        remedy = (
-            "Check that the model, `class_counts` and calibration share their classes, or set `class_dim`."
-        )
+        remedy = "Check that the model, `class_counts` and calibration share their classes, or set `class_dim`."
         raise ValueError(
             f"`logits` of shape {list(logits.shape)} have {found} classes in dimension {class_dim}, but "
             f"{num_classes or 'at least 2'} are expected. {_TWO_COLUMNS if binary else remedy}"
@@ -107,9 +103,7 @@ def as_mask(name: str, mask: Any, lead: torch.Size, device: torch.device) -> Ten
 def check_trials_have(name: str, mask: Tensor, kind: str, value: bool = True) -> None:
     empty = mask.view(torch.uint8).amax(-1) == 0 if value else mask.view(torch.uint8).amin(-1) == 1
     if empty.any():
-        raise ValueError(
-            f"`{name}` gives trial {int(empty.nonzero()[0])} no {kind} rows. Every trial needs some."
-        )
+        raise ValueError(f"`{name}` gives trial {int(empty.nonzero()[0])} no {kind} rows. Every trial needs some.")
 
 
 def check_labels(labels: Tensor, num_classes: int) -> None:
@@ -146,9 +140,7 @@ def check_values(values: Tensor, are_probs: bool, first_row: int = 0) -> None:
 
 def look_like_probs(values: Tensor) -> bool:
     """Whether all rows are non-negative and sum to 1. For logits, the first row settles it."""
-    return all(
-        ((some.amin(-1) >= 0) & ((some.sum(-1) - 1).abs() < 0.01)).all() for some in (values[:1], values)
-    )
+    return all(((some.amin(-1) >= 0) & ((some.sum(-1) - 1).abs() < 0.01)).all() for some in (values[:1], values))
 
 
 def warn_of_probs() -> None:

@@ -46,9 +46,7 @@ class Method(Part):
             if part is not None or slot == "score":
                 _check_slot(slot, part)
         if isinstance(class_dim, bool) or not isinstance(class_dim, int):
-            raise TypeError(
-                f"`class_dim` must be an integer, such as 1 for [N, K, H, W], but got {class_dim!r}."
-            )
+            raise TypeError(f"`class_dim` must be an integer, such as 1 for [N, K, H, W], but got {class_dim!r}.")
         self.score = score
         self.penalty = penalty
         self.quantile = Standard() if quantile is None else quantile
@@ -61,21 +59,15 @@ class Method(Part):
         self.validate_args = bool(validate_args)
         self.seed = checked_seed(seed)
 
-        sizes = {
-            type(part).__name__: part.num_classes for part in self._parts() if part.num_classes is not None
-        }
+        sizes = {type(part).__name__: part.num_classes for part in self._parts() if part.num_classes is not None}
         if len(set(sizes.values())) > 1:
             listed = " and ".join(f"{name} for {size}" for name, size in sizes.items())
             raise ValueError(f"The parts were built for different numbers of classes: {listed}. Match them.")
         self._built_for = next(iter(sizes.values()), None)
-        self._grid = Grid(
-            score._full_grid(), penalty._grid(score) if penalty else {}, size_budget is not None
-        )
+        self._grid = Grid(score._full_grid(), penalty._grid(score) if penalty else {}, size_budget is not None)
         self._uses_draws = score.randomized or (penalty is not None and penalty.randomized)
         if size_budget is not None and not self._grid.has_unadjusted:
-            warn(
-                "`size_budget` has no effect without a penalty or a tunable score such as PAS. Leave it out."
-            )
+            warn("`size_budget` has no effect without a penalty or a tunable score such as PAS. Leave it out.")
 
     @property
     def head(self) -> Tensor | None:
@@ -87,9 +79,7 @@ class Method(Part):
     @property
     def class_counts(self) -> tuple[float, ...] | None:
         """The training counts, if the score or the penalty was given them."""
-        return next(
-            (vars(part)["class_counts"] for part in self._parts() if "class_counts" in vars(part)), None
-        )
+        return next((vars(part)["class_counts"] for part in self._parts() if "class_counts" in vars(part)), None)
 
     @property
     def guarantee(self) -> str:
@@ -120,9 +110,7 @@ class Method(Part):
         """The unpenalised scores under `settings` `[B, P]`."""
         return self.score._table(rows, self._grid.for_score(settings))
 
-    def _penalised(
-        self, scores: Tensor, ranks: Tensor, labels: Tensor, u: Tensor, settings: Tensor
-    ) -> Tensor:
+    def _penalised(self, scores: Tensor, ranks: Tensor, labels: Tensor, u: Tensor, settings: Tensor) -> Tensor:
         """`[B or 1, n, M]`: `scores` `[..., n, M]` plus the penalty under `settings` `[B, P]`."""
         if self.penalty is not None:
             lam, k_r = self._grid.column(settings, "lam"), self._grid.column(settings, "k_r")
@@ -138,9 +126,5 @@ def _check_slot(slot: str, part: Any) -> None:
         if isinstance(part, other_kind):
             raise TypeError(f"{type(part).__name__} is a {other}, not a {slot}. Pass it as `{other}=`.")
         if isinstance(part, type) and issubclass(part, other_kind):
-            raise TypeError(
-                f"`{slot}` is the class {part.__name__}. Build it first: `{other}={part.__name__}(...)`."
-            )
-    raise TypeError(
-        f"`{slot}` must be a tacp_torch.{kind.__name__}, such as {example}, but got {part!r:.60}."
-    )
+            raise TypeError(f"`{slot}` is the class {part.__name__}. Build it first: `{other}={part.__name__}(...)`.")
+    raise TypeError(f"`{slot}` must be a tacp_torch.{kind.__name__}, such as {example}, but got {part!r:.60}.")

@@ -76,9 +76,7 @@ def _recording(init: Callable[..., None]) -> Callable[..., None]:
     @functools.wraps(init)
     def wrapper(self: Part, *args: Any, **kwargs: Any) -> None:
         init(self, *args, **kwargs)
-        if (
-            type(self).__init__ is not wrapper
-        ):  # a subclass is still at work, and its arguments are what count
+        if type(self).__init__ is not wrapper:  # a subclass is still at work, and its arguments are what count
             return
         bound = signature.bind(self, *args, **kwargs)
         bound.apply_defaults()

@@ -54,9 +54,7 @@ class Penalty(Part):
         entry. `labels` are int64 class indices, and the others floats. Avoid `pow` with a fractional exponent:
         on a CPU its rounding depends on an entry's place.
         """
-        raise NotImplementedError(
-            f"{type(self).__name__} must define `compute(self, ranks, labels, u, k_r)`."
-        )
+        raise NotImplementedError(f"{type(self).__name__} must define `compute(self, ranks, labels, u, k_r)`.")
 
     def default_lam(self, score: Score) -> Sequence[float]:
         """The grid for `lam=None`. Unless overridden, the paper's for TACP on a score of that `scale`."""
@@ -70,9 +68,7 @@ class Penalty(Part):
         u = torch.rand_like(ranks[..., :1]) if u is None and self.randomized else u
         u = ranks.new_zeros(()) if u is None else u.reshape(*ranks.shape[:-1], 1).to(ranks)
         labels = torch.arange(ranks.shape[-1], device=ranks.device)
-        return self._term(
-            ranks, labels, u, ranks.new_full((), self._lams[0]), ranks.new_full((), self._k_rs[0])
-        )
+        return self._term(ranks, labels, u, ranks.new_full((), self._lams[0]), ranks.new_full((), self._k_rs[0]))
 
     def _grid(self, score: Score) -> dict[str, Sequence[float]]:
         return {"lam": self._lams or sorted(map(float, self.default_lam(score))), "k_r": self._k_rs}

@@ -113,9 +113,7 @@ class ConformalPredictor(Method):
         self._adopt(data, mask, batched)
         return self
 
-    def forward(
-        self, logits: Tensor, u: Tensor | None = None, *, generator: torch.Generator | None = None
-    ) -> Tensor:
+    def forward(self, logits: Tensor, u: Tensor | None = None, *, generator: torch.Generator | None = None) -> Tensor:
         """The sets, as bool in the shape of `logits`.
 
         Args:
@@ -123,15 +121,11 @@ class ConformalPredictor(Method):
         """
         return self._map_rows(logits, u, generator, ConformalPredictor._set_builder)
 
-    def scores(
-        self, logits: Tensor, u: Tensor | None = None, *, generator: torch.Generator | None = None
-    ) -> Tensor:
+    def scores(self, logits: Tensor, u: Tensor | None = None, *, generator: torch.Generator | None = None) -> Tensor:
         """The penalised scores under the tuned values, in the units of `thresholds`."""
         return self._map_rows(logits, u, generator, ConformalPredictor._scorer, itemsize=4)
 
-    def p_values(
-        self, logits: Tensor, u: Tensor | None = None, *, generator: torch.Generator | None = None
-    ) -> Tensor:
+    def p_values(self, logits: Tensor, u: Tensor | None = None, *, generator: torch.Generator | None = None) -> Tensor:
         """Each label's conformal p-value, (1 + the calibration scores at least as large) / (n + 1).
 
         Those scores are of the label's own group under `PartitionWise`, and class under `Classwise`. With the
@@ -149,9 +143,7 @@ class ConformalPredictor(Method):
     ) -> Tensor:
         """The sets at each of `alphas`, stacked in front. They share one draw and the tuned values."""
         if not hasattr(alphas, "__len__") or not len(alphas):
-            raise ValueError(
-                f"`alphas` must list at least one alpha, such as [0.05, 0.1], but got {alphas!r}."
-            )
+            raise ValueError(f"`alphas` must list at least one alpha, such as [0.05, 0.1], but got {alphas!r}.")
         if u is None:
             values, lead = as_rows(as_tensor("logits", logits), self.class_dim, self.num_classes)
             u = draw(values[:, :1].to(self._state().limits.dtype), generator).view(lead)
@@ -220,16 +212,12 @@ class ConformalPredictor(Method):
         if limits.ndim == 2 or limits.is_meta or type(limits) is not Tensor:
             return f"{text}, calibrated" + (f" for {len(limits)} trials" if limits.ndim == 2 else "")
         tuned = ", ".join(f"{name}={float(self.tuned[name]):g}" for name in self._grid.varying)
-        return f"{text}, calibrated on {int(self.calibration.used.sum())} rows" + (
-            tuned and f", tuned {tuned}"
-        )
+        return f"{text}, calibrated on {int(self.calibration.used.sum())} rows" + (tuned and f", tuned {tuned}")
 
     def _state(self) -> Calibration:
         state = self.calibration
         if state.num_classes is None:
-            raise RuntimeError(
-                "The predictor is not calibrated. Call `predictor.calibrate(logits, labels)` first."
-            )
+            raise RuntimeError("The predictor is not calibrated. Call `predictor.calibrate(logits, labels)` first.")
         return state
 
     def _on(self, device: torch.device) -> "ConformalPredictor":

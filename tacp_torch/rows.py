@@ -65,9 +65,7 @@ class Rows:
         return logits if self._temperature is None else logits / self._temperature
 
     def _to_probs(self, values: Tensor) -> Tensor:
-        return (
-            values if self._are_probs and self._temperature is None else self._to_logits(values).softmax(-1)
-        )
+        return values if self._are_probs and self._temperature is None else self._to_logits(values).softmax(-1)
 
     def _to_ranks(self, places: Tensor) -> Tensor:
         return self.num_classes - places.to(self._values.dtype)
@@ -94,9 +92,7 @@ class Rows:
         return self._find(own)
 
     def _find(self, values: Tensor) -> Tensor:
-        return torch.searchsorted(self._rising, values).clamp_(
-            max=self.num_classes - 1
-        )  # NaN lands past the end
+        return torch.searchsorted(self._rising, values).clamp_(max=self.num_classes - 1)  # NaN lands past the end
 
     def _broken(self) -> Tensor:
         """Bool `[N, 1]`: rows with a NaN or +inf, or with nothing but -inf."""

@@ -66,9 +66,7 @@ def load(
 
 def to_bytes(predictor: ConformalPredictor, *, name: str | None = None) -> bytes:
     """The content of a predictor file. In a checkpoint it is one uint8 tensor, which `load` finds by its start."""
-    tensors = {
-        key: value.detach().to("cpu", copy=True).contiguous() for key, value in predictor.state_dict().items()
-    }
+    tensors = {key: value.detach().to("cpu", copy=True).contiguous() for key, value in predictor.state_dict().items()}
     recipe = to_recipe(predictor)
     body = safetensors.torch.save(tensors)
     about = {"format": FORMAT, "name": name, "predictor": recipe, "sha256": _checksum(recipe, body)}

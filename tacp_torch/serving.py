@@ -33,9 +33,7 @@ def label_lists(
     sets, logits = sets.movedim(class_dim, -1), logits.movedim(class_dim, -1).to(sets.device)
     names = range(sets.shape[-1]) if class_names is None else list(class_names)
     if len(names) != sets.shape[-1]:
-        raise ValueError(
-            f"There are {len(names)} `class_names` for {sets.shape[-1]} classes. Give one for each."
-        )
+        raise ValueError(f"There are {len(names)} `class_names` for {sets.shape[-1]} classes. Give one for each.")
     order = logits.argsort(dim=-1, descending=True, stable=True).expand(sets.shape)
     members = iter(order[sets.gather(-1, order)].tolist())
 

@@ -54,9 +54,7 @@ class SetSizes:
         elif on_host(settings):  # trials that chose the same setting share its scores
             distinct, which = settings.unique(dim=0, return_inverse=True)
             groups = which.argsort().split(which.bincount().tolist())
-            self.alike = [
-                (t, setting[None], cut.select(t)) for t, setting in zip(groups, distinct, strict=True)
-            ]
+            self.alike = [(t, setting[None], cut.select(t)) for t, setting in zip(groups, distinct, strict=True)]
 
     def __call__(self, rows: Rows, table: Table | None = None) -> Tensor:
         """Int64 `[T, n]`, before `allow_empty`. `table` saves scoring the rows, if the score has one setting."""

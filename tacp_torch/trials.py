@@ -56,9 +56,7 @@ def run_trials(
     torch.Size([20])
     """
     if not isinstance(predictor, ConformalPredictor):
-        raise TypeError(
-            f"`predictor` must be a ConformalPredictor, but got {type(predictor).__name__}. Wrap it."
-        )
+        raise TypeError(f"`predictor` must be a ConformalPredictor, but got {type(predictor).__name__}. Wrap it.")
     values, labels, lead = as_labelled_rows(logits, labels, predictor.class_dim, predictor._built_for)
     if not len(values):
         raise ValueError("`logits` has no rows. Pass the pool that the splits divide.")
@@ -94,9 +92,7 @@ def run_trials(
     by_class = torch.zeros(trials, 2 * classes, dtype=torch.int32, device=device)
     by_size = torch.zeros(trials, 2 * len(SIZE_BINS), dtype=torch.int32, device=device)
     size_sum = torch.zeros(trials, dtype=torch.long, device=device)
-    size_bin = 2 * torch.bucketize(
-        torch.arange(classes + 1, device=device), labels.new_tensor(SIZE_BINS[:-1])
-    )
+    size_bin = 2 * torch.bucketize(torch.arange(classes + 1, device=device), labels.new_tensor(SIZE_BINS[:-1]))
     for part, rows, table in _second_pass(method, values, records, tables, trials):
         some, test = records.select(part), ~splits[:, part]
         sizes = sizer(rows, table)
@@ -154,6 +150,4 @@ def _as_counts(class_counts: PerClass | None, classes: int, like: Tensor) -> Ten
     counts = per_class("class_counts", class_counts)
     if len(counts) != classes:
         raise ValueError(f"`class_counts` has {len(counts)} entries, but `logits` have {classes} classes.")
-    return (
-        like.new_tensor(counts.tolist(), dtype=torch.float32) if counts.sum() > 1.5 else None
-    )  # not frequencies
+    return like.new_tensor(counts.tolist(), dtype=torch.float32) if counts.sum() > 1.5 else None  # not frequencies

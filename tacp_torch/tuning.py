@@ -93,9 +93,7 @@ def _evaluate(method: Method, data: Labelled, mask: Tensor, tried: Tensor) -> tu
     """`[G, T]`: the gap of each setting on each trial's rows and, under a budget, its total set size."""
     records, grid, penalty = data.records, method._grid, method.penalty
     head = penalty.head if penalty is not None and {"lam", "k_r"} & set(grid.varying) else None
-    groups, num_groups = (
-        (records.labels, data.num_classes) if head is None else (head[records.labels].long(), 2)
-    )
+    groups, num_groups = (records.labels, data.num_classes) if head is None else (head[records.labels].long(), 2)
     total = count_by(mask, groups, num_groups)
     from_top = on_host(mask) and type(method.quantile) is Standard
     cost = 8 * len(mask) * (mask.shape[1] // 4 + num_groups) if from_top else len(mask) * trial_bytes(data)
@@ -107,13 +105,9 @@ def _evaluate(method: Method, data: Labelled, mask: Tensor, tried: Tensor) -> tu
             covered = total - missed
         else:
             bound = score_bound(method, grid.values(records.u)[tried[part]], data.num_classes)[:, None, None]
-            scored = Scored(
-                scores[:, None], records.labels, records.ranks, mask, data.num_classes, bound, data.seed
-            )
+            scored = Scored(scores[:, None], records.labels, records.ranks, mask, data.num_classes, bound, data.seed)
             cut = method.quantile._fit(scored, method.alpha)[0]
-            covered = count_by(
-                cut.covers(scores[:, None], records.labels, records.ranks) & mask, groups, num_groups
-            )
+            covered = count_by(cut.covers(scores[:, None], records.labels, records.ranks) & mask, groups, num_groups)
         if head is None:
             gaps.append(cov_gap(covered, total, method.alpha))
         else:
@@ -159,9 +153,7 @@ def _total_sizes(method: Method, data: Labelled, mask: Tensor, cuts: list[tuple[
     mask, u, settings = mask[:, place], records.u[place, None], method._grid.values(records.u)
     widest = max(len(chosen) for chosen, _ in cuts)
     totals = torch.zeros((), dtype=torch.long, device=mask.device)
-    for part in chunks(
-        len(values), widest * (6 * u.element_size() * data.num_classes + 24 * len(mask)), values
-    ):
+    for part in chunks(len(values), widest * (6 * u.element_size() * data.num_classes + 24 * len(mask)), values):
         rows = method._rows(values[part], u[part])
         shared = method._table(rows, settings) if len(method._grid.score_settings) == 1 else None
         sums = []

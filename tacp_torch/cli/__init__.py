@@ -69,9 +69,7 @@ def _run(argv: list[str]) -> int:
             continue
         module = modules[name] = importlib.import_module(f"{__name__}.{name}")
         summary = module.HELP.replace("%", "%%")
-        module.add_arguments(
-            commands.add_parser(name, help=summary, description=module.HELP, allow_abbrev=False)
-        )
+        module.add_arguments(commands.add_parser(name, help=summary, description=module.HELP, allow_abbrev=False))
     try:
         args, unknown = parser.parse_known_args(argv)
         if unknown:  # so that the message points at the command's own help

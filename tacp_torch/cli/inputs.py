@@ -61,9 +61,7 @@ def add_device_argument(parser: argparse.ArgumentParser) -> None:
 
 def load_outputs(args: argparse.Namespace, *, need_labels: bool = True) -> ModelOutputs:
     """Read the files that `args` name, onto `args.device`."""
-    outputs = read_outputs(
-        args.file, need_labels=need_labels, use_counts=hasattr(args, "counts"), **_given(args)
-    )
+    outputs = read_outputs(args.file, need_labels=need_labels, use_counts=hasattr(args, "counts"), **_given(args))
     return outputs.to(args.device)
 
 

@@ -67,6 +67,4 @@ def flush_or_discard() -> None:
 def _spell(error: UnicodeError) -> tuple[str, int]:
     if not isinstance(error, UnicodeEncodeError):
         raise error
-    return "".join(
-        _SPELLINGS.get(c, ascii(c)[1:-1]) for c in error.object[error.start : error.end]
-    ), error.end
+    return "".join(_SPELLINGS.get(c, ascii(c)[1:-1]) for c in error.object[error.start : error.end]), error.end

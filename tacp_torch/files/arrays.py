@@ -80,9 +80,7 @@ def _check_size(where: object, shape: tuple[int, ...], itemsize: int, stored: in
             f"{where} claims the shape {list(shape)}, or {needed:,} bytes, but has room for {stored:,}: "
             "it is cut short or damaged. Save or download it again."
         )
-    if hasattr(os, "sysconf") and needed > (
-        memory := os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    ):
+    if hasattr(os, "sysconf") and needed > (memory := os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")):
         raise _RefusedError(
             f"{where} takes {needed / 1e9:,.1f} GB and this computer has {memory / 1e9:,.1f} GB of memory. "
             "Save fewer rows, or save them as float16."

@@ -119,12 +119,7 @@ def parse_cells(cells: list[str], where: str) -> np.ndarray:
 
 def _find_column(table: Table, role: Role, key: str | None) -> int | None:
     names = table.names
-    if (
-        key is not None
-        and key not in names
-        and re.fullmatch(r"-?\d+", key)
-        and -len(names) <= int(key) < len(names)
-    ):
+    if key is not None and key not in names and re.fullmatch(r"-?\d+", key) and -len(names) <= int(key) < len(names):
         return int(key) % len(names)
     name = role.find(names, key, table.path)
     return None if name is None else names.index(name)

@@ -49,9 +49,7 @@ class ModelOutputs:
                 tensor = tensor.float()
             return None if tensor is None else tensor.to(device)
 
-        return replace(
-            self, logits=move(self.logits), labels=move(self.labels), class_counts=move(self.class_counts)
-        )
+        return replace(self, logits=move(self.logits), labels=move(self.labels), class_counts=move(self.class_counts))
 
 
 def read_outputs(
@@ -133,9 +131,7 @@ class _Main:
             where = f"The label column of {self.path}"
             return parse_cells(self.matrix.labels, where), where
         if key is not None and not self.arrays:
-            raise ValueError(
-                f"{self.path} has no {role.what} for {role.option} to pick. Give their own file."
-            )
+            raise ValueError(f"{self.path} has no {role.what} for {role.option} to pick. Give their own file.")
         name = role.find(list(self.arrays), key, self.path)
         return None if name is None else (self.arrays[name](), _where(name, self.path))
 

@@ -102,9 +102,7 @@ def read_table(path: Path) -> Table:
     lines: list[int] = []
     rows: list[str] = []
     for line, cells in _split(path):
-        if any(cells) and not (
-            cells[0].startswith("#") and rows and not rows[-1].startswith("#") and len(cells) == 1
-        ):
+        if any(cells) and not (cells[0].startswith("#") and rows and not rows[-1].startswith("#") and len(cells) == 1):
             lines.append(line)
             rows.append(_JOIN.join(cells))
     if not rows:
@@ -163,9 +161,7 @@ def _count_titles(rows: list[str]) -> int:
         if row.startswith("#"):
             is_title = len(cells) != len(below) or below[0].startswith("#")
         elif width == 1:
-            is_title = not (is_number(row) or is_number(below[0])) and is_number(
-                rows[min(i + 3, len(rows) - 1)]
-            )
+            is_title = not (is_number(row) or is_number(below[0])) and is_number(rows[min(i + 3, len(rows) - 1)])
         else:
             is_title = bool(cells[0]) and not is_number(cells[0]) and not any(cells[1:])
             if width == 2 and (LABELS.is_usual(cells[0]) or COUNTS.is_usual(cells[0])):
@@ -212,8 +208,7 @@ def take_numbered_header(table: Table) -> None:
         return
     if integers_below or (len(first) == 2 and abs(table.numbers([0, 1])[1].sum() - 1) < 1e-3):
         warnings.warn(
-            f"Took line {table.lines[0]} of {table.path} for column names. "
-            "If it is data, add a header above it.",
+            f"Took line {table.lines[0]} of {table.path} for column names. If it is data, add a header above it.",
             stacklevel=2,
         )
     table.header = first

@@ -213,9 +213,7 @@ class ShotCoverage(PerClassMetric):
 
     class_counts: Tensor
 
-    def __init__(
-        self, class_counts: Tensor | ArrayLike, *, many: int = 100, few: int = 20, **kwargs: Any
-    ) -> None:
+    def __init__(self, class_counts: Tensor | ArrayLike, *, many: int = 100, few: int = 20, **kwargs: Any) -> None:
         counts = torch.as_tensor(class_counts)
         if counts.ndim != 1 or (counts.long() != counts).any() or (counts.long() < 0).any():
             raise ValueError(
@@ -229,9 +227,7 @@ class ShotCoverage(PerClassMetric):
         self.many, self.few = many, few
 
     def compute(self) -> Tensor:
-        return functional.shot_coverage(
-            self.counts[0], self.counts[1], self.class_counts, many=self.many, few=self.few
-        )
+        return functional.shot_coverage(self.counts[0], self.counts[1], self.class_counts, many=self.many, few=self.few)
 
 
 class SizeStratifiedViolation(SetMetric):

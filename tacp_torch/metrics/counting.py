@@ -82,9 +82,7 @@ class SetMetric(Metric):
     def _check_layout(self, sets: Tensor, labels: Tensor) -> None:
         for name, value in (("sets", sets), ("labels", labels)):
             if not isinstance(value, Tensor):
-                raise TypeError(
-                    f"`{name}` must be a tensor, but got {type(value).__name__}. Use `torch.as_tensor`."
-                )
+                raise TypeError(f"`{name}` must be a tensor, but got {type(value).__name__}. Use `torch.as_tensor`.")
         if sets.dtype != torch.bool:
             raise TypeError(
                 f"`sets` must be bool, but got {sets.dtype}. Pass `predictor(logits)` rather than logits, "

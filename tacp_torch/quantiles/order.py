@@ -43,17 +43,13 @@ class OrderStatistics:
         counts: `[..., M]`, the rows of each trial and group.
     """
 
-    def __init__(
-        self, scores: Tensor, mask: Tensor, groups: Tensor | None = None, num_groups: int = 1
-    ) -> None:
+    def __init__(self, scores: Tensor, mask: Tensor, groups: Tensor | None = None, num_groups: int = 1) -> None:
         order = argsort(scores)
         if groups is not None:
             order = order.gather(-1, groups[order].argsort(dim=-1, stable=True))
         self._sorted = scores.gather(-1, order)
         self._running = take(mask, order).cumsum(-1, dtype=torch.int32)
-        self.counts = (
-            self._running[..., -1:] if groups is None else count_by(mask, groups, num_groups)
-        ).long()
+        self.counts = (self._running[..., -1:] if groups is None else count_by(mask, groups, num_groups)).long()
 
     def kth(self, k: Tensor) -> Tensor:
         """`[..., M]` for `k` `[..., M]`, which counts from 1; +∞ where a group has fewer than k rows."""

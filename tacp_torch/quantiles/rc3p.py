@@ -42,9 +42,7 @@ class RC3P(Quantile):
         relax = exact(self.relax)
         max_ranks = tightest + divide_up((classes - tightest) * relax.numerator, relax.denominator)
         max_ranks = max_ranks.to(data.ranks.dtype)
-        errors = count_by(
-            data.mask & (data.ranks > take(max_ranks, data.labels)), data.labels, classes
-        ).long()
+        errors = count_by(data.mask & (data.ranks > take(max_ranks, data.labels)), data.labels, classes).long()
 
         # ⌈(n + 1)(1 − α + errors / n)⌉, with whole parts taken out first so that nothing overflows
         scaled, rows = (n + 1) * (q - p), n.clamp(min=1)

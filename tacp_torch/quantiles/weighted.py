@@ -26,7 +26,7 @@ class LabelWeighted(Quantile):
 
     >>> from tacp_torch import ConformalPredictor, TopK
     >>> predictor = ConformalPredictor(TopK(), None, LabelWeighted(), alpha=0.4)
-    >>> logits, labels = torch.tensor([[1.0, 0.0]] * 45), torch.tensor([0] * 40 + [1] * 5)
+    >>> logits, labels = torch.tensor([[2.0, 0.0]] * 45), torch.tensor([0] * 40 + [1] * 5)
     >>> predictor.calibrate(logits, labels, u=0.0).thresholds  # Standard gives 1, and never covers class 1
     tensor([2., 2.])
     """
@@ -43,17 +43,13 @@ class LabelWeighted(Quantile):
         n = count_by(data.mask, data.labels, data.num_classes).long()
         seen, whole = n > 0, torch.full_like(n, unit)
         classes = seen.sum(-1, keepdim=True) if self.absent == "ignore" else data.num_classes
-        goal = classes * int(unit * (1 - exact(alpha))) + (whole // n.clamp(min=1) * seen).amax(
-            -1, keepdim=True
-        )
+        goal = classes * int(unit * (1 - exact(alpha))) + (whole // n.clamp(min=1) * seen).amax(-1, keepdim=True)
 
         order = argsort(data.scores)
         running = take(take(divide_up(whole, n.clamp(min=1)), data.labels) * data.mask, order).cumsum(-1)
         place = torch.searchsorted(running, goal.expand(*running.shape[:-1], 1).contiguous())
         unreached = place == running.shape[-1]
-        limits = take(data.scores.gather(-1, order), place - unreached.long()).masked_fill_(
-            unreached, math.inf
-        )
+        limits = take(data.scores.gather(-1, order), place - unreached.long()).masked_fill_(unreached, math.inf)
         return Cut(limits), unreached[0, :, 0] * (1 + (~seen).sum(-1))
 
     def _warning(self, count: int, alpha: float, num_classes: int) -> str:

@@ -64,9 +64,7 @@ class PAS(Score):
         counts = per_class("class_counts", class_counts)
         factors = np.ones_like(counts) if weights is None else per_class("weights", weights)
         if len(factors) != len(counts):
-            raise ValueError(
-                f"`weights` has {len(factors)} entries and `class_counts` {len(counts)}. Match them."
-            )
+            raise ValueError(f"`weights` has {len(factors)} entries and `class_counts` {len(counts)}. Match them.")
         self.class_counts = tuple(counts.tolist())
         self.num_classes = len(counts)
         self.gamma = gamma
