@@ -46,7 +46,7 @@ if TYPE_CHECKING:
     from tacp_torch.saving import load
     from tacp_torch.scores import APS, LAC, PAS, RAPS, SAPS, Margin, Score, TopK
     from tacp_torch.serving import label_lists
-    from tacp_torch.trials import run_trials
+    from tacp_torch.trials import Pool, run_trials
 
 # Only what needs no extra, so that `import *` always works.
 __all__ = [
@@ -67,6 +67,7 @@ __all__ = [
     "Margin",
     "PartitionWise",
     "Penalty",
+    "Pool",
     "Quantile",
     "Rows",
     "Score",
@@ -99,7 +100,7 @@ _HOMES = {
     "saving": "load",
     "scores": "APS LAC PAS RAPS SAPS Margin Score TopK",
     "serving": "label_lists",
-    "trials": "run_trials",
+    "trials": "Pool run_trials",
 }
 _MODULE_OF = {name: module for module, names in _HOMES.items() for name in names.split()}
 

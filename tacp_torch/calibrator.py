@@ -16,7 +16,7 @@ from tacp_torch.inputs import (
     working_dtype,
 )
 from tacp_torch.kernels import on_host
-from tacp_torch.records import Records, Sample, record, sample_limit
+from tacp_torch.records import Records, Sample, record, sample_limit, seeded_draws
 from tacp_torch.tuning import Labelled
 
 if TYPE_CHECKING:
@@ -84,7 +84,11 @@ class Calibrator:
         if index is None:
             index = torch.arange(self._count, self._count + len(values), device=values.device)
         index = as_tensor("index", index).to(values.device)
-        self._append(record(method, values, labels, index, u, self._seed, self._dtype(values), first_row=self._count))
+        if method.validate_args:
+            check_labels(labels, values.shape[-1])
+        if u is None:
+            u = seeded_draws(method, values, labels, index, self._seed, self._dtype(values))
+        self._append(record(method, values, labels, index, u, first_row=self._count))
         self._num_classes = values.shape[-1]
         self._like_probs = self._like_probs and look_like_probs(values)
         if self._keeps_sample:

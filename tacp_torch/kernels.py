@@ -52,6 +52,21 @@ def running_sum(values: Tensor) -> Tensor:
     return values.cumsum(-1)
 
 
+def first_place(rising: Tensor, values: Tensor) -> Tensor:
+    """Where each of `values` `[n, M]` first occurs in its row of `rising` `[n, K]`. A NaN gets any valid place."""
+    width = rising.shape[-1]
+    if not on_host(values) or values.numel() < 4096:
+        return torch.searchsorted(rising, values).clamp_(max=width - 1)
+    # On a CPU `searchsorted` mispredicts every other branch. This bisection has none.
+    place, probe = torch.zeros_like(values, dtype=torch.long), torch.empty_like(values)
+    while width > 1:
+        half = width // 2
+        torch.gather(rising[:, half - 1 :], -1, place, out=probe)
+        place.add_(probe.lt_(values).long(), alpha=half)
+        width -= half
+    return place
+
+
 def count_smaller(values: Tensor) -> Tensor:
     """For each entry, how many in its row are strictly smaller, from operators that ONNX has."""
     ordered, order = values.sort(-1)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from tacp_torch.draws import Seed, Stream, keys, uniform
-from tacp_torch.inputs import check_labels, check_values
+from tacp_torch.inputs import check_values
 from tacp_torch.memory import chunks
 from tacp_torch.method import Method
 from tacp_torch.rows import Rows
@@ -60,35 +60,27 @@ def record(
     values: Tensor,
     labels: Tensor,
     index: Tensor,
-    u: Tensor | None,
-    seed: Seed,
-    dtype: torch.dtype,
+    u: Tensor,
+    kept_rows: Sequence[Rows] = (),
+    kept_tables: list[Table] | None = None,
     *,
     first_row: int = 0,
-    tables: list[Table] | None = None,
 ) -> Records:
-    """Check and score `values` `[N, K]`, chunk by chunk. Each chunk's table is added to `tables`, if given."""
-    count, classes = values.shape
-    if method.validate_args:
-        check_labels(labels, classes)
-    if u is None:
-        u = _seeded_draws(method, values, labels, index, seed, dtype)
-    grid = method._grid
+    """Check and score `values` `[N, K]`, chunk by chunk, in the precision of `u`.
+
+    `kept_rows` stand in for the first chunks. If the score has one setting, their tables go to `kept_tables`.
+    """
+    count, grid = len(values), method._grid
     settings = grid.score_values(u)
     temperatures = u.new_tensor(grid.temperatures if len(grid.temperatures) > 1 else ())
     out = Records(
-        index,
-        labels,
-        u.new_empty(count),
-        u,
-        u.new_empty(count, len(settings)),
-        u.new_empty(count, len(temperatures)),
+        index, labels, u.new_empty(count), u, u.new_empty(count, len(settings)), u.new_empty(count, len(temperatures))
     )
-    for part in row_chunks(values, u):
-        rows, true = method._rows(values[part], u[part, None]), labels[part, None]
+    for number, part in enumerate(row_chunks(values, u)):
+        rows = kept_rows[number] if number < len(kept_rows) else method._rows(values[part], u[part, None])
         if method.validate_args:
             check_values(rows._values, method.inputs == "probs", first_row + part.start)
-        row_bytes = 4 * rows._values.nbytes
+        true, row_bytes = labels[part, None], 4 * rows._values.nbytes
         for some in chunks(len(settings), row_bytes, values):
             table = method._table(rows, settings[some])
             scores, ranks = table.at(true)
@@ -96,11 +88,14 @@ def record(
         out.ranks[part] = ranks[:, 0]
         for some in chunks(len(temperatures), row_bytes, values) if len(temperatures) else ():
             out.losses[part, some] = _log_loss(rows, true, temperatures[some])
-        if tables is not None:
-            tables.append(table)
+        if kept_tables is not None and number < len(kept_rows) and len(settings) == 1:
+            kept_tables.append(table)
     if method.validate_args and out.scores.isnan().any():
         row = first_row + int(out.scores.isnan().any(-1).nonzero()[0])
-        raise ValueError(f"{type(method.score).__name__} scores row {row} as NaN. Make its `compute` total.")
+        raise ValueError(
+            f"{type(method.score).__name__} scores row {row} as NaN. Its `compute` must give a number for every "
+            "label, also where a probability is 0."
+        )
     out.scores.nan_to_num_(math.inf, math.inf, -math.inf)  # an unchecked NaN can then only raise a threshold
     return out
 
@@ -110,11 +105,10 @@ def row_chunks(values: Tensor, u: Tensor) -> list[slice]:
     return chunks(values.shape[0], 6 * u.element_size() * values.shape[-1], values)
 
 
-def _seeded_draws(
+def seeded_draws(
     method: Method, values: Tensor, labels: Tensor, index: Tensor, seed: Seed, dtype: torch.dtype
 ) -> Tensor:
-    if not method._uses_draws:
-        return torch.ones(len(labels), dtype=dtype, device=values.device)
+    """Calibration's `u`, `[N]`."""
     # A coarse difference of two logits: it varies from row to row, yet rarely with a model's last digits.
     pair = values.gather(-1, torch.stack([labels, (labels + 1) % values.shape[-1]], -1)).float()
     own, other = (pair.log() if method.inputs == "probs" else pair).unbind(-1)

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from tacp_torch.kernels import count_at_most, count_smaller, in_graph, sort_values
+from tacp_torch.kernels import count_at_most, count_smaller, first_place, in_graph, sort_values
 
 
 class Rows:
@@ -45,9 +45,7 @@ class Rows:
     @property
     def ranks(self) -> Tensor:
         """`[N, K]`, floats from 1 to K: the number of labels at least as likely. Ties share the worst rank."""
-        if "ranks" not in self._order:
-            self._order["ranks"] = self._to_ranks(self._places)
-        return self._order["ranks"]
+        return self._order["ranks"] if "ranks" in self._order else self._to_ranks(self._places)
 
     def at_rank(self, by_rank: Tensor) -> Tensor:
         """Give each label the entry for its rank, from `[..., N, K]` values in the order of `sorted_probs`."""
@@ -80,19 +78,18 @@ class Rows:
     @property
     def _places(self) -> Tensor:
         """For each label, the first place of its value in `_rising`: the number of less likely labels."""
-        if "places" not in self._order:
-            self._order["places"] = count_smaller(self._values) if in_graph() else self._find(self._values)
-        return self._order["places"]
+        if "ranks" in self._order:
+            return (self.num_classes - self._order["ranks"]).long()
+        places = count_smaller(self._values) if in_graph() else first_place(self._rising, self._values)
+        self._order["ranks"] = self._to_ranks(places)  # kept in this form, which is half the size
+        return places
 
     def _places_at(self, labels: Tensor) -> Tensor:
         """`_places` for `labels` `[N, M]` only."""
         own = self._values.gather(-1, labels)
         if labels.shape[-1] == 1 and "rising" not in self._order:  # one label needs no sort
             return self.num_classes - count_at_most((own, self._values)).clamp_(min=1)[:, None]
-        return self._find(own)
-
-    def _find(self, values: Tensor) -> Tensor:
-        return torch.searchsorted(self._rising, values).clamp_(max=self.num_classes - 1)  # NaN lands past the end
+        return first_place(self._rising, own)
 
     def _broken(self) -> Tensor:
         """Bool `[N, 1]`: rows with a NaN or +inf, or with nothing but -inf."""

@@ -47,7 +47,6 @@ class SetSizes:
 
     def __init__(self, method: Method, settings: Tensor, cut: Cut) -> None:
         self.method, self.settings, self.cut = method, settings, cut
-        self.score_varies = len(method._grid.score_settings) > 1
         self.alike: list[tuple[Tensor | slice, Tensor, Cut]] | None = None
         if not method._grid.varying:
             self.alike = [(slice(None), settings[:1], cut)]
@@ -56,11 +55,9 @@ class SetSizes:
             groups = which.argsort().split(which.bincount().tolist())
             self.alike = [(t, setting[None], cut.select(t)) for t, setting in zip(groups, distinct, strict=True)]
 
-    def __call__(self, rows: Rows, table: Table | None = None) -> Tensor:
-        """Int64 `[T, n]`, before `allow_empty`. `table` saves scoring the rows, if the score has one setting."""
+    def __call__(self, rows: Rows, table: Table | None) -> Tensor:
+        """Int64 `[T, n]`, before `allow_empty`. `table` is None if the score's setting varies."""
         method, cut = self.method, self.cut
-        if table is None and not self.score_varies:
-            table = method._table(rows, self.settings)
         if table is not None and _one_threshold_for_most(method, table, cut):
             sizes = table.count_at_most(cut.limits[:, 0])
             return sizes if method.penalty is None else sizes - self._lost_to_penalty(table)

@@ -8,12 +8,13 @@ from torch import Tensor
 
 from tacp_torch.arguments import PerClass, per_class
 from tacp_torch.draws import checked_seed
-from tacp_torch.fitting import fit
+from tacp_torch.fitting import Fit, fit
 from tacp_torch.inputs import (
     as_draws,
     as_labelled_rows,
     as_mask,
     as_tensor,
+    check_labels,
     check_trials_have,
     look_like_probs,
     warn_of_probs,
@@ -22,7 +23,7 @@ from tacp_torch.inputs import (
 from tacp_torch.memory import budget, chunks
 from tacp_torch.method import Method
 from tacp_torch.predictor import ConformalPredictor
-from tacp_torch.records import Records, Sample, record, row_chunks
+from tacp_torch.records import Records, Sample, record, row_chunks, seeded_draws
 from tacp_torch.results import SIZE_BINS, TrialResult
 from tacp_torch.rows import Rows
 from tacp_torch.scores.tables import Table
@@ -55,83 +56,130 @@ def run_trials(
     >>> run_trials(ConformalPredictor(APS()), logits, labels, random_splits(400, trials=20)).coverage.shape
     torch.Size([20])
     """
-    if not isinstance(predictor, ConformalPredictor):
-        raise TypeError(f"`predictor` must be a ConformalPredictor, but got {type(predictor).__name__}. Wrap it.")
-    values, labels, lead = as_labelled_rows(logits, labels, predictor.class_dim, predictor._built_for)
-    if not len(values):
-        raise ValueError("`logits` has no rows. Pass the pool that the splits divide.")
-    (count, classes), device, dtype, seed = (
-        values.shape,
-        values.device,
-        working_dtype(values),
-        checked_seed(seed),
-    )
-    method: Method = predictor
-    if any(buffer.device != device for buffer in predictor.buffers()):
-        method = copy.deepcopy(predictor).to(device)
-    splits = as_mask("splits", splits, lead, device)
-    head = method.head if head is None else _as_head(head, classes).to(device)
-    counts = _as_counts(method.class_counts if class_counts is None else class_counts, classes, labels)
-    if method.validate_args:
-        check_trials_have("splits", splits, "calibration")
-        check_trials_have("splits", splits, "test", value=False)
-    if u is not None:
-        u = as_draws(u, lead, values, dtype, method.validate_args)
+    return Pool(logits, labels, u=u, seed=seed).run(predictor, splits, head=head, class_counts=class_counts)
 
-    fits = 3 * values.numel() * dtype.itemsize <= budget() // 2  # else the second pass scores the rows again
-    tables: list[Table] | None = [] if fits and len(method._grid.score_settings) == 1 else None
-    index = torch.arange(count, device=device)
-    records = record(method, values, labels, index, u, seed, dtype, tables=tables)
-    if method.validate_args and method.inputs == "logits" and look_like_probs(values):
-        warn_of_probs()
-    sample = Sample(index, values).thinned(seed) if method._grid.has_unadjusted else None
-    fitted = fit(method, Labelled(records, classes, sample, seed), splits, keep_rows=False)
 
-    trials = len(splits)
-    sizer, chosen = SetSizes(method, fitted.settings, fitted.cut), fitted.chosen
+class Pool:
+    """`run_trials` for many predictors on the same rows, which are then sorted and ranked only once.
+
+    Successive predictors that hold the same score object share its scores too. What is kept between runs stays
+    within the memory budget. Do not change `logits` or `labels` while the pool is in use.
+
+    Args:
+        u: One uniform draw per example. By default they are seeded.
+        seed: For the draws and the inner splits.
+
+    >>> from tacp_torch import APS, random_splits
+    >>> pool, splits, score = Pool(torch.randn(400, 5), torch.arange(400) % 5), random_splits(400), APS()
+    >>> small, large = (pool.run(ConformalPredictor(score, alpha=alpha), splits) for alpha in (0.2, 0.1))
+    >>> bool((small.avg_size <= large.avg_size).all())
+    True
+    """
+
+    def __init__(self, logits: Tensor, labels: Tensor, *, u: Tensor | None = None, seed: int = 0) -> None:
+        self._given = logits, labels, u
+        self._seed = checked_seed(seed)
+        self._scored: _ScoredRows | None = None
+
+    def run(
+        self,
+        predictor: ConformalPredictor,
+        splits: Tensor,
+        *,
+        head: Tensor | Sequence[bool] | None = None,
+        class_counts: PerClass | None = None,
+    ) -> TrialResult:
+        """What `run_trials` gives for this pool."""
+        if not isinstance(predictor, ConformalPredictor):
+            raise TypeError(f"`predictor` must be a ConformalPredictor, but got {type(predictor).__name__}. Wrap it.")
+        logits, labels, u = self._given
+        values, labels, lead = as_labelled_rows(logits, labels, predictor.class_dim, predictor._built_for)
+        if not len(values):
+            raise ValueError("`logits` has no rows. Pass the pool that the splits divide.")
+        classes, device, method = values.shape[-1], values.device, predictor
+        if any(buffer.device != device for buffer in predictor.buffers()):
+            method = copy.deepcopy(predictor).to(device)
+        splits = as_mask("splits", splits, lead, device)
+        head = method.head if head is None else _as_head(head, classes).to(device)
+        counts = _as_counts(method.class_counts if class_counts is None else class_counts, classes, labels)
+        if method.validate_args:
+            check_trials_have("splits", splits, "calibration")
+            check_trials_have("splits", splits, "test", value=False)
+
+        if self._scored is None or not self._scored.serves(method):
+            u = None if u is None else as_draws(u, lead, values, working_dtype(values), method.validate_args)
+            self._scored = _ScoredRows(method, values, labels, u, self._seed)
+        records = self._scored.records(method, predictor.score)
+        sample = Sample(records.index, values).thinned(self._seed) if method._grid.has_unadjusted else None
+        fitted = fit(method, Labelled(records, classes, sample, self._seed), splits, keep_rows=False)
+        by_class, by_size, size_sum = _tally(method, fitted, records, self._scored, splits)
+        tuned = dict(zip(method._grid.names, fitted.settings.unbind(-1), strict=True))
+        return TrialResult(method.alpha, by_class, by_size, size_sum, tuned, head, counts)
+
+
+class _ScoredRows:
+    """The pool in chunks. The first chunks, as many as fit, keep their order and the latest score's table."""
+
+    def __init__(self, method: Method, values: Tensor, labels: Tensor, u: Tensor | None, seed: int) -> None:
+        self.reading = (method.class_dim, method.inputs, method.validate_args, budget())
+        self.values, self.labels = values, labels
+        self.index = torch.arange(len(labels), device=labels.device)
+        if method.validate_args:
+            check_labels(labels, values.shape[-1])
+            if method.inputs == "logits" and look_like_probs(values):
+                warn_of_probs()
+        dtype = working_dtype(values)
+        self.u = seeded_draws(method, values, labels, self.index, seed, dtype) if u is None else u
+        self.parts = row_chunks(values, self.u)
+        room = 2 * budget() // 3 // (5 * dtype.itemsize * values.shape[-1])  # inputs, order, ranks and two tables
+        self.rows = [method._rows(values[part], self.u[part, None]) for part in self.parts if part.stop <= room]
+        self.tables: list[Table] = []
+        self.latest: tuple[object, Records] | None = None
+
+    def serves(self, method: Method) -> bool:
+        return self.reading == (method.class_dim, method.inputs, method.validate_args, budget())
+
+    def records(self, method: Method, score: object) -> Records:
+        key = (score, method._grid.score_settings)
+        if self.latest is None or self.latest[0] != key:
+            self.latest, self.tables = None, []
+            self.latest = key, record(method, self.values, self.labels, self.index, self.u, self.rows, self.tables)
+        return self.latest[1]
+
+    def chunks(self, method: Method) -> Iterator[tuple[slice, Rows, Table | None]]:
+        for number, part in enumerate(self.parts):
+            rows = self.rows[number] if number < len(self.rows) else method._rows(self.values[part], self.u[part, None])
+            yield part, rows, self.tables[number] if number < len(self.tables) else None
+
+
+def _tally(method: Method, fitted: Fit, records: Records, pool: _ScoredRows, splits: Tensor) -> tuple[Tensor, ...]:
+    """The test rows' counts, as `TrialResult` holds them."""
+    trials, classes, device = len(splits), pool.values.shape[-1], splits.device
     by_class = torch.zeros(trials, 2 * classes, dtype=torch.int32, device=device)
     by_size = torch.zeros(trials, 2 * len(SIZE_BINS), dtype=torch.int32, device=device)
     size_sum = torch.zeros(trials, dtype=torch.long, device=device)
-    size_bin = 2 * torch.bucketize(torch.arange(classes + 1, device=device), labels.new_tensor(SIZE_BINS[:-1]))
-    for part, rows, table in _second_pass(method, values, records, tables, trials):
-        some, test = records.select(part), ~splits[:, part]
-        sizes = sizer(rows, table)
-        scores = true_scores(method, some, chosen if method._grid.varying else chosen[:1])
-        covered = fitted.cut.covers(scores, some.labels, some.ranks)
-        if not method.allow_empty:
-            covered |= (sizes == 0) & rows._likeliest().gather(-1, some.labels[:, None])[:, 0]
-        if not method.validate_args:
-            covered |= rows._broken()[:, 0]
-        sizes = served_sizes(method, rows, sizes)
-        size_sum += (sizes * test).sum(-1)
-        flags, covered = test.int(), covered.long()
-        by_class.scatter_add_(-1, covered + 2 * some.labels, flags)
-        by_size.scatter_add_(-1, covered + size_bin[sizes], flags)
-
-    return TrialResult(
-        alpha=method.alpha,
-        by_class=by_class.view(trials, -1, 2),
-        by_size=by_size.view(trials, -1, 2),
-        size_sum=size_sum,
-        tuned=dict(zip(method._grid.names, fitted.settings.unbind(-1), strict=True)),
-        head=head,
-        class_counts=counts,
-    )
-
-
-def _second_pass(
-    method: Method, values: Tensor, records: Records, tables: list[Table] | None, trials: int
-) -> Iterator[tuple[slice, Rows, Table | None]]:
-    """Chunks of rows for which both `[n, K]` and `[T, n]` tensors fit, with their tables if those were kept."""
-    for part in row_chunks(values, records.u):
-        table = tables.pop(0) if tables else None  # let go of each, and of the ranks it gains here, when done
-        pieces = chunks(part.stop - part.start, 64 * trials)
-        for piece in pieces:
-            where = slice(part.start + piece.start, part.start + piece.stop)
-            if table is not None and len(pieces) == 1:
-                yield where, table.rows, table
-            else:
-                yield where, method._rows(values[where], records.u[where, None]), None
+    size_bin = 2 * torch.bucketize(torch.arange(classes + 1, device=device), size_sum.new_tensor(SIZE_BINS[:-1]))
+    groups = [
+        (some, fitted.cut.select(some), SetSizes(method, fitted.settings[some], fitted.cut.select(some)))
+        for some in chunks(trials, 64 * pool.parts[0].stop)
+    ]
+    for part, rows, table in pool.chunks(method):
+        true = records.select(part)
+        if table is None and len(method._grid.score_settings) == 1:
+            table = method._table(rows, fitted.settings)
+        for some, cut, count_sizes in groups:
+            sizes, test = count_sizes(rows, table), (~splits[some, part]).int()
+            scores = true_scores(method, true, fitted.chosen[some] if method._grid.varying else fitted.chosen[:1])
+            covered = cut.covers(scores, true.labels, true.ranks)
+            if not method.allow_empty:
+                covered |= (sizes == 0) & rows._likeliest().gather(-1, true.labels[:, None])[:, 0]
+            if not method.validate_args:
+                covered |= rows._broken()[:, 0]
+            sizes, covered = served_sizes(method, rows, sizes).contiguous(), covered.long()
+            size_sum[some] += (sizes * test).sum(-1)
+            by_class[some].scatter_add_(-1, covered + 2 * true.labels, test)
+            by_size[some].scatter_add_(-1, size_bin.expand(len(sizes), -1).gather(-1, sizes).add_(covered), test)
+    return by_class.view(trials, -1, 2), by_size.view(trials, -1, 2), size_sum
 
 
 def _as_head(head: Tensor | Sequence[bool], classes: int) -> Tensor:
@@ -145,9 +193,10 @@ def _as_head(head: Tensor | Sequence[bool], classes: int) -> Tensor:
 
 
 def _as_counts(class_counts: PerClass | None, classes: int, like: Tensor) -> Tensor | None:
+    """The training counts, or None if there are none or they are frequencies, which define no shot groups."""
     if class_counts is None:
         return None
     counts = per_class("class_counts", class_counts)
     if len(counts) != classes:
-        raise ValueError(f"`class_counts` has {len(counts)} entries, but `logits` have {classes} classes.")
-    return like.new_tensor(counts.tolist(), dtype=torch.float32) if counts.sum() > 1.5 else None  # not frequencies
+        raise ValueError(f"`class_counts` has {len(counts)} entries, but `logits` have {classes} classes. Match them.")
+    return like.new_tensor(counts.tolist(), dtype=torch.float32) if counts.sum() > 1.5 else None
