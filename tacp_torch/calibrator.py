@@ -11,6 +11,7 @@ from tacp_torch.inputs import (
     as_draws,
     as_labelled_rows,
     as_tensor,
+    check_labels,
     look_like_probs,
     warn_of_probs,
     working_dtype,
