@@ -1,13 +1,12 @@
 """The state of a calibrated predictor, as buffers that a `state_dict` carries."""
 
-import hashlib
-import json
 from collections.abc import Mapping
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from tacp_torch.description import Description
 from tacp_torch.method import Method
 from tacp_torch.part import Part
 from tacp_torch.quantiles.base import Cut
@@ -29,7 +28,7 @@ class Calibration(Part):
         labels, ranks: `[N]`.
         used: Bool `[T, N]`, the rows that set the thresholds.
         seed: The seed of the inner splits.
-        method: A digest of the method, so that its thresholds are never loaded into another.
+        method: Uint8, the method's `Description`, so that its thresholds are never loaded into another.
     """
 
     limits: Tensor
@@ -46,18 +45,17 @@ class Calibration(Part):
         super().__init__()
         for name in (*FIELDS, "method"):
             self.register_buffer(name, torch.empty(0, dtype=torch.float32))
-        self._digest: list[int] = []
         self._built_for: int | None = None
 
     def bind(self, method: Method) -> None:
         """Accept only states that `method` would have produced."""
-        parts = [describe(part) for part in (method.score, method.penalty, method.quantile)]
-        options = [method.alpha, method.tuning, method.size_budget]
-        text = json.dumps([parts, options], sort_keys=True, default=lambda value: type(value).__name__)
-        self._digest = list(hashlib.sha256(text.encode()).digest()[:16])
+        self._description = Description(method)
         self._built_for = method._built_for
-        with torch.inference_mode(False):
-            self.method = torch.tensor(self._digest, dtype=torch.uint8, device=self.limits.device)
+        self._sign()
+
+    def _sign(self) -> None:
+        text = list(self._description.to_bytes())
+        self.store(method=torch.tensor(text, dtype=torch.uint8, device=self.limits.device))
 
     @property
     def num_classes(self) -> int | None:
@@ -81,45 +79,38 @@ class Calibration(Part):
         return Cut(limits.view(-1, classes), max_ranks.view(-1, classes) if max_ranks.numel() else None)
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
-        incoming = {name: state_dict.get(prefix + name) for name in (*FIELDS, "method")}
-        if all(isinstance(value, Tensor) for value in incoming.values()):
-            self._check(incoming)  # type: ignore[arg-type]
-            self.store(**{name: state_dict[prefix + name].to(self.limits.device) for name in incoming})
+        incoming = {name: state_dict[prefix + name] for name in (*FIELDS, "method") if prefix + name in state_dict}
+        if incoming:
+            self._check(incoming)
+            self.store(**{name: incoming[name].detach().to(self.limits.device) for name in FIELDS})
+            self._sign()  # another release may describe the same method at another length
+            state_dict = {**state_dict, **{prefix + name: getattr(self, name) for name in incoming}}
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
     def _check(self, incoming: Mapping[str, Tensor]) -> None:
+        """Refuse a state before any of it is taken, whether or not the load is strict."""
+        if missing := [name for name in (*FIELDS, "method") if not isinstance(incoming.get(name), Tensor)]:
+            raise RuntimeError(f"The calibration's state lacks the tensors {missing}. Load all of it, or none.")
         limits, expected = incoming["limits"], self.num_classes or self._built_for
         if limits.numel() and expected not in (None, limits.shape[-1]):
             raise RuntimeError(
                 f"The state was calibrated for {limits.shape[-1]} classes, but this predictor has {expected}. "
                 "Load it into a fresh predictor built for those classes."
             )
-        if incoming["method"].tolist() != self._digest:
+        if limits.dtype not in (torch.float32, torch.float64) or incoming["method"].dtype != torch.uint8:
             raise RuntimeError(
-                "The state belongs to a predictor with another score, penalty, quantile, class_counts, alpha, "
-                "tuning or size_budget, so its thresholds would be wrong here. Build this one with the same "
-                "arguments, or use `predictor.save` and `tacp_torch.load`, which keep them."
+                f"The calibration's state was converted to {limits.dtype}, and rounded thresholds void the "
+                "guarantee. Convert only the model's weights, or calibrate again."
             )
-        if limits.dtype not in (torch.float32, torch.float64):
+        try:
+            difference = self._description.difference(bytes(incoming["method"].tolist()))
+        except (ValueError, TypeError):
             raise RuntimeError(
-                f"The state's thresholds were rounded to {limits.dtype}, which voids the guarantee. "
-                "Convert only the model's weights, or calibrate again."
+                "The calibration's state is damaged, as by averaging it with others. Calibrate again."
+            ) from None
+        if difference:
+            raise RuntimeError(
+                f"The state belongs to another method ({difference}), so its thresholds would be wrong here. Build "
+                "this predictor with the same arguments, or use `predictor.save` and `tacp_torch.load`, which "
+                "keep them."
             )
-
-
-def describe(part: Part | None) -> Any:
-    """A part's class and arguments, as they stand in the digest.
-
-    Arguments at their default are left out and numbers are floats, so the digest outlives new options.
-    """
-    if part is None:
-        return None
-    defaults = part.defaults()
-    given = {name: v for name, v in part.arguments().items() if name not in defaults or defaults[name] != v}
-    return [type(part).__name__, {name: _as_floats(value) for name, value in given.items()}]
-
-
-def _as_floats(value: Any) -> Any:
-    if isinstance(value, list):
-        return [_as_floats(item) for item in value]
-    return float(value) if isinstance(value, int) else value

@@ -100,4 +100,6 @@ def _plain(value: Any) -> Any:
         array = ArrayArgument(items)
         array.dtype = str(value.dtype)
         return array
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
     return [_plain(item) for item in value] if isinstance(value, list | tuple | range) else value

@@ -1,5 +1,6 @@
 """A predictor's construction as plain JSON data, and back. Only classes named by the caller are ever built."""
 
+import inspect
 from collections.abc import Iterable
 from typing import Any
 
@@ -29,6 +30,7 @@ class UnknownClassError(ValueError):
 def to_recipe(value: Any, where: str = "the predictor") -> Any:
     if isinstance(value, Part):
         name = type(value).__name__
+        _check_rebuildable(value)
         arguments = {key: to_recipe(item, f"`{key}` of {name}") for key, item in value.arguments().items()}
         return {"class" if BUILT_IN.get(name) is type(value) else "user_class": name, "arguments": arguments}
     if isinstance(value, ArrayArgument) and np.array(value).dtype.kind in "biuf":
@@ -37,7 +39,7 @@ def to_recipe(value: Any, where: str = "the predictor") -> Any:
         return [to_recipe(item, where) for item in value]
     if isinstance(value, dict) and all(isinstance(key, str) for key in value):
         return {"mapping": {key: to_recipe(item, where) for key, item in value.items()}}
-    if value is None or isinstance(value, bool | int | float | str):
+    if value is None or type(value) in (bool, int, float, str):  # a subclass, such as an enum, would not come back
         return value
     raise TypeError(
         f"Cannot save {where}: it is a {type(value).__name__}, and a file holds only numbers, text, lists and "
@@ -68,6 +70,30 @@ def from_recipe(recipe: Any, classes: Iterable[type]) -> Any:
         return kind(**{key: build(entry) for key, entry in item["arguments"].items()})
 
     return build(recipe)
+
+
+def checked_classes(classes: Any) -> list[type]:
+    """`classes=` as a list. One class may stand alone."""
+    listed = list(classes) if isinstance(classes, Iterable) else [classes]
+    for kind in listed:
+        if not (isinstance(kind, type) and issubclass(kind, Part)):
+            raise TypeError(
+                f"`classes` must list your own score and penalty classes, as in `classes=[MyScore]`, but holds "
+                f"{kind!r:.60}."
+            )
+    return listed
+
+
+def _check_rebuildable(part: Part) -> None:
+    """Fail on saving, while the predictor still exists, if loading could not pass the arguments by name."""
+    for parameter in list(inspect.signature(type(part).__init__).parameters.values())[1:]:
+        if parameter.kind in (parameter.POSITIONAL_ONLY, parameter.VAR_POSITIONAL) and (
+            parameter.name in part.arguments()
+        ):
+            raise TypeError(
+                f"Cannot save {type(part).__name__}: its `{parameter.name}` can only be passed by position, and a "
+                "file holds arguments by name. Give `__init__` named arguments."
+            )
 
 
 def _array(items: list[Any], dtype: str) -> Any:

@@ -1,12 +1,36 @@
-"""Prediction sets as lists of labels."""
+"""For inference code: sets as lists of labels, and draws that repeat."""
 
-from collections.abc import Sequence
+import hashlib
+import numbers
+import uuid
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from tacp_torch.arguments import integer
 from tacp_torch.inputs import as_tensor
+
+
+def request_draws(ids: Iterable[str | int | bytes | uuid.UUID], *, seed: int = 0) -> Tensor:
+    """A draw `u` for each request id, float32 `[N]`: the same in every process, batch and release.
+
+    It is (b + 0.5) / 2²³, where b is the first 23 bits of the SHA-256 of "{seed}:{id}" in UTF-8. Coverage holds if
+    examples have distinct ids, chosen without regard to their sets.
+
+    >>> request_draws(["order-17", 18, "order-17"])
+    tensor([0.4493, 0.1380, 0.4493])
+    """
+    if isinstance(ids, str | bytes) or not isinstance(ids, Iterable):
+        raise TypeError(f"`ids` must list one id for each example, but is {ids!r:.60}. For one example pass `[id]`.")
+    prefix, bits = f"{integer('seed', seed)}:".encode(), []
+    for entry in ids.tolist() if hasattr(ids, "tolist") else ids:
+        if not isinstance(entry, str | bytes | numbers.Integral | uuid.UUID):
+            raise TypeError(f"An id must be text, bytes, an integer or a UUID, but got {entry!r:.60}. Convert it.")
+        digest = hashlib.sha256(prefix + (entry if isinstance(entry, bytes) else str(entry).encode())).digest()
+        bits.append(int.from_bytes(digest[:3], "big") >> 1)
+    return (torch.tensor(bits, dtype=torch.float32) + 0.5) / 2**23
 
 
 def label_lists(
@@ -29,6 +53,8 @@ def label_lists(
             f"`sets` must be bool and end in the shape of `logits`, {list(logits.shape)}, but is {sets.dtype} "
             f"{list(sets.shape)}. Call `label_lists(predictor(logits), logits)`."
         )
+    if not -logits.ndim <= class_dim < logits.ndim:
+        raise ValueError(f"`logits` of shape {list(logits.shape)} have no dimension `class_dim={class_dim}`.")
     class_dim = class_dim % logits.ndim - logits.ndim
     sets, logits = sets.movedim(class_dim, -1), logits.movedim(class_dim, -1).to(sets.device)
     names = range(sets.shape[-1]) if class_names is None else list(class_names)
