@@ -1,0 +1,203 @@
+"""Getting each batch's logits and labels from an unchanged module, without a second pass if that can be avoided."""
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from tacp_torch.inputs import as_tensor
+from tacp_torch.lightning import batches
+from tacp_torch.lightning.batches import SUPPLY_LOGITS, outline
+from tacp_torch.predictor import ConformalPredictor
+
+if TYPE_CHECKING:
+    from lightning.pytorch import LightningModule
+
+Getter = Callable[[Any, Any, Any], Tensor]
+"""A function of the module, the batch and what the step returned."""
+
+_OWN = ""  # among the names of its children, the module itself
+
+
+class Call(NamedTuple):
+    """One call of the module or a child of it."""
+
+    source: str
+    output: Any
+    copy: Any  # as it was returned: the step may go on to change `output` in place
+
+
+class Tap:
+    """Stands in for a module's `forward` during a step. A forward hook would miss `self.forward(x)`."""
+
+    def __init__(self, module: nn.Module) -> None:
+        self.forward, self.replaced = module.forward, vars(module).get("forward")
+        self.listeners: list[Callable[[Any], None]] = []
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        output = self.forward(*args, **kwargs)
+        for listener in self.listeners:
+            listener(output)
+        return output
+
+
+@contextmanager
+def _tapped(module: nn.Module, listener: Callable[[Any], None]) -> Iterator[None]:
+    """Several callbacks share one tap, since they leave in the order in which they came."""
+    tap = vars(module).get("forward")
+    if not isinstance(tap, Tap):
+        tap = vars(module)["forward"] = Tap(module)
+    tap.listeners.append(listener)
+    try:
+        yield
+    finally:
+        tap.listeners.remove(listener)
+        if not tap.listeners:
+            vars(module).pop("forward", None)
+            if tap.replaced is not None:
+                vars(module)["forward"] = tap.replaced
+
+
+class Reader:
+    """Reads one loader for one epoch. The first batch shows where the logits are, and later ones look only there."""
+
+    def __init__(
+        self,
+        predictor: ConformalPredictor,
+        get_logits: Getter | None,
+        get_labels: Getter | None,
+        ignore_index: int | None,
+    ) -> None:
+        self.predictor, self.ignore_index = predictor, ignore_index
+        self.get_logits, self.get_labels = get_logits, get_labels
+        self._first = True
+        self._watched: list[str] | None = None if get_logits is None else []  # None is all of them
+        self._route: tuple[str, int, int] | None = None  # whose call, which one, and out of how many
+        self._calls: list[Call] = []
+        self._taps = ExitStack()
+
+    def listen(self, module: nn.Module) -> None:
+        """Note what the module and its children return, until `stop`."""
+        for name, part in [(_OWN, module), *module.named_children()]:
+            weighted = name == _OWN or next(part.parameters(), None) is not None
+            if weighted and (self._watched is None or name in self._watched):
+                self._taps.enter_context(_tapped(part, partial(self._note, name)))
+
+    def stop(self) -> list[Call]:
+        self._taps.close()
+        calls, self._calls = self._calls, []
+        return calls
+
+    def read(self, module: "LightningModule", batch: Any, outputs: Any) -> tuple[Tensor, Tensor]:
+        """The logits and labels of the step that has just run."""
+        calls = self.stop()
+        if self.get_labels is not None:
+            candidates = [as_tensor("get_labels(...)", self.get_labels(module, batch, outputs))]
+        else:
+            candidates = batches.label_candidates(batch, outputs)
+        logits = self.logits(module, batch, outputs, calls, candidates)
+        labels = batches.choose_labels(candidates, logits, batch)
+        if self._first and self.get_labels is None:
+            batches.check_shifted(batch, labels, self.ignore_index)
+        self._first = False
+        return logits, labels
+
+    def logits(
+        self, module: "LightningModule", batch: Any, outputs: Any, calls: list[Call], labels: list[Tensor]
+    ) -> Tensor:
+        if self.get_logits is not None:
+            with _as_in_step(module):
+                return as_tensor("get_logits(...)", self.get_logits(module, batch, outputs))
+        find = partial(
+            batches.logits_in, labels=labels, num_classes=self.predictor.num_classes, inputs=self.predictor.inputs
+        )
+        if (returned := find(outputs)) is not None:
+            self._watched = []
+            return returned
+        if self._route is not None:
+            source, place, count = self._route
+            made = [call for call in calls if call.source == source]
+            if len(made) == count and (logits := find(made[place].copy)) is not None:
+                return logits
+        return self._search(module, batch, outputs, calls, find)
+
+    def _search(
+        self, module: "LightningModule", batch: Any, outputs: Any, calls: list[Call], find: Callable[[Any], Any]
+    ) -> Tensor:
+        """Find the call that gave the logits, or else compute them."""
+        lost = f"ConformalCallback found no logits: the step returned {outline(outputs)}"
+        fitting = [call for call in calls if find(call.copy) is not None]
+        has_forward = type(module).forward.__module__.partition(".")[0] not in ("lightning", "pytorch_lightning")
+        whole = {_OWN} if has_forward else _holding_all_weights(module)
+        own = [call for call in fitting if call.source in whole]
+        if len(own) == 1:
+            return find(self._follow(own[0], calls).copy)
+        if not has_forward:
+            raise ValueError(f"{lost}, and {type(module).__name__} has no `forward`. {SUPPLY_LOGITS}")
+
+        self.listen(module)
+        try:
+            with _as_in_step(module):
+                output = batches.call_forward(module, batch)
+        except Exception as error:
+            raise ValueError(f"{lost}, and `forward` failed on the batch {outline(batch)}. {SUPPLY_LOGITS}") from error
+        finally:
+            again = self.stop()
+        logits = output if isinstance(output, Tensor) and output.is_floating_point() else find(output)
+        if logits is None:
+            raise ValueError(f"{lost}, and `forward` returned {outline(output)}. {SUPPLY_LOGITS}")
+
+        # A child can stand for `forward` only if `forward` hands on that child's output untouched.
+        sources = {
+            call.source for call in again if find(call.output) is logits and torch.equal(find(call.copy), logits)
+        }
+        rivals = [call for call in fitting if call.source in sources]
+        for call in rivals:
+            if _agree(find(call.copy), logits):
+                return find(self._follow(call, calls).copy)
+        if rivals:
+            raise ValueError(
+                f"{lost}, and `forward` on the batch gives other values than the step computed, perhaps because the "
+                f"step prepares its inputs. {SUPPLY_LOGITS}"
+            )
+        self._route, self._watched = None, [_OWN]
+        return logits
+
+    def _follow(self, chosen: Call, calls: list[Call]) -> Call:
+        places = [call is chosen for call in calls if call.source == chosen.source]
+        self._route, self._watched = (chosen.source, places.index(True), len(places)), [chosen.source]
+        return chosen
+
+    def _note(self, source: str, output: Any) -> None:
+        self._calls.append(Call(source, output, _copied(output)))
+
+
+def _copied(output: Any) -> Any:
+    """A copy of whatever in `output` may be logits."""
+    if isinstance(output, Tensor):
+        return output.clone()
+    found = {key: t.clone() for key in ("probs", "logits", "out") if (t := batches.named(output, (key,))) is not None}
+    if not found and isinstance(output, list | tuple):
+        return [item.clone() for item in output if isinstance(item, Tensor)]
+    return found
+
+
+def _agree(first: Tensor, second: Tensor) -> bool:
+    return first.shape == second.shape and torch.allclose(first.float(), second.float(), 1e-3, 1e-4, equal_nan=True)
+
+
+def _holding_all_weights(module: nn.Module) -> set[str]:
+    count = len(list(module.parameters()))
+    return {name for name, child in module.named_children() if len(list(child.parameters())) == count}
+
+
+@contextmanager
+def _as_in_step(module: "LightningModule") -> Iterator[None]:
+    """The step's precision, and torch's generators put back afterwards."""
+    device = module.device
+    devices, kind = ([], "cuda") if device.type == "cpu" else ([device.index or 0], device.type)
+    with torch.random.fork_rng(devices, device_type=kind), module.trainer.precision_plugin.forward_context():
+        yield

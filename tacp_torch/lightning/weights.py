@@ -1,0 +1,103 @@
+"""Which weights a calibration belongs to, and the predictor's place in a checkpoint.
+
+Step counts cannot tell: weight averaging, `load_state_dict` and BatchNorm all change a model without a step.
+"""
+
+import hashlib
+from collections.abc import Mapping
+from itertools import chain
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from tacp_torch.part import Part
+from tacp_torch.predictor import ConformalPredictor
+from tacp_torch.saving import from_bytes, to_bytes
+
+Checksums = dict[str, str]
+CHECKPOINT_KEY = "tacp_torch"
+
+
+def checksums(state: Mapping[str, Any]) -> Checksums:
+    """A checksum of each tensor's values, the same on every device and in every float type that holds them."""
+    sums = {
+        name: _row_sums(value)
+        for name, value in state.items()
+        if isinstance(value, Tensor) and not nn.parameter.is_lazy(value) and not value.is_meta
+    }
+    return {name: hashlib.sha256(rows.cpu().numpy().tobytes()).hexdigest()[:16] for name, rows in sums.items()}
+
+
+def _row_sums(tensor: Tensor) -> Tensor:
+    """Integer sums are exact in any order, and only one number for each row leaves the device."""
+    tensor = tensor.detach()
+    tensor = tensor.dequantize() if tensor.is_quantized else tensor.to_dense()
+    tensor = torch.view_as_real(tensor) if tensor.is_complex() else tensor
+    bits = tensor.float().view(torch.int32)
+    return bits.flatten(1).sum(1) if bits.ndim > 1 else bits
+
+
+def weights_of(module: nn.Module) -> Checksums:
+    """The checksums of the saved parameters and buffers. Metrics' states and predictors are not weights."""
+    ours = {id(buffer) for part in module.modules() if isinstance(part, Part) for buffer in part.buffers()}
+    wanted = {id(tensor) for tensor in chain(module.parameters(), module.buffers())} - ours
+    return checksums({name: value for name, value in module.state_dict(keep_vars=True).items() if id(value) in wanted})
+
+
+def first_change(old: Checksums, new: Checksums) -> str | None:
+    """The name of a tensor that differs. A checkpoint may leave tensors out or rename them, and still agree."""
+    for name in new:
+        if name in old and old[name] != new[name]:
+            return name
+    only_old = {value for name, value in old.items() if name not in new}
+    only_new = {value: name for name, value in new.items() if name not in old}
+    unknown = [name for value, name in only_new.items() if value not in only_old]
+    return unknown[0] if unknown and not only_old <= only_new.keys() else None
+
+
+class Provenance:
+    """Remembers the weights whose logits calibrated `predictor`."""
+
+    def __init__(self, predictor: ConformalPredictor) -> None:
+        self.predictor = predictor
+        self.weights: Checksums = {}
+        self._calibration: Checksums | None = None
+
+    def record(self, weights: Checksums) -> None:
+        self.weights, self._calibration = weights, self._present()
+
+    def mismatch(self, weights: Checksums) -> str | None:
+        """Why the thresholds do not hold for `weights`, or None if they do.
+
+        A calibration made outside the callback is taken to belong to the first weights that it meets.
+        """
+        if not self.predictor.is_calibrated:
+            return "the predictor is not calibrated"
+        if self.predictor.calibration.limits.ndim > 1:
+            return "the predictor is calibrated for several trials at once"
+        if self._calibration != self._present():
+            self.record(weights)
+        name = first_change(self.weights, weights)
+        return name and f"the predictor was calibrated on other weights (`{name}` differs)"
+
+    def pack(self, name: str) -> Tensor:
+        """The predictor's file as a tensor of its own, which `torch.save` makes one member of the archive."""
+        return torch.frombuffer(bytearray(to_bytes(self.predictor, name=name)), dtype=torch.uint8).clone()
+
+    def unpack(self, packed: Tensor, weights: Checksums) -> bool:
+        """Take over a packed calibration that belongs to `weights`, unless it is another method's."""
+        predictor = self.predictor
+        try:
+            saved = from_bytes(packed.cpu().numpy().tobytes(), classes={type(part) for part in predictor._parts()})
+            if saved.inputs != predictor.inputs:
+                return False
+            predictor.load_state_dict(saved.state_dict())
+        except (ValueError, RuntimeError):
+            return False
+        self.record(weights)
+        return True
+
+    def _present(self) -> Checksums:
+        state = self.predictor.calibration
+        return checksums({"limits": state.limits, "scores": state.scores})
