@@ -1,0 +1,99 @@
+"""Serve prediction sets from a saved predictor, in PyTorch and in onnxruntime. Lightning is not needed.
+
+    python examples/serve.py                    # calibrates and saves a predictor first
+    python examples/serve.py best.ckpt          # or takes a predictor file or a checkpoint
+    python examples/serve.py --onnx sets.onnx   # needs `pip install "tacp-torch[onnx]"`
+
+The model and its inputs are simulated. With a predictor of your own, put the model it was calibrated on in place
+of `simulated_model`: thresholds hold for no other.
+"""
+
+import argparse
+import tempfile
+from pathlib import Path
+
+import torch
+from torch import Tensor, nn
+
+import tacp_torch as tacp
+from tacp_torch.atomic import atomic_write
+from tacp_torch.serving import request_draws
+
+FEATURES = 16
+
+
+class Served(nn.Module):
+    """A model and its predictor, with the draw `u` as a second input so that a request's set can be repeated."""
+
+    def __init__(self, model: nn.Module, predictor: tacp.ConformalPredictor) -> None:
+        super().__init__()
+        self.model, self.predictor = model, predictor
+
+    def forward(self, inputs: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
+        logits = self.model(inputs)
+        return self.predictor(logits.softmax(-1) if self.predictor.inputs == "probs" else logits, u), logits
+
+
+def simulated_model(class_counts: Tensor) -> nn.Module:
+    model = nn.Linear(FEATURES, len(class_counts))
+    model.load_state_dict({"weight": 0.8 * torch.randn_like(model.weight), "bias": class_counts.log()})
+    return model.requires_grad_(False)
+
+
+def calibrate_and_save(model: nn.Module, class_counts: Tensor, path: Path) -> None:
+    logits = model(torch.randn(4000, FEATURES))
+    labels = torch.distributions.Categorical(logits=logits).sample()
+    tacp.ConformalPredictor(tacp.APS(), tacp.TACP(class_counts)).calibrate(logits, labels).save(path)
+
+
+def export(served: Served, path: Path) -> None:
+    batch = torch.export.Dim("batch")
+    example = (torch.randn(2, FEATURES), torch.rand(2))  # a single row would fix the batch size at 1
+    program = torch.onnx.export(
+        served,
+        example,
+        dynamic_shapes=({0: batch}, {0: batch}),
+        output_names=["sets", "logits"],
+        dynamo=True,
+        verbose=False,
+    )
+    assert program is not None
+    with atomic_write(path) as file:
+        file.write(program.model_proto.SerializeToString())
+
+
+def main(argv: list[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("predictor", nargs="?", type=Path, help="a predictor file or a Lightning checkpoint")
+    parser.add_argument("--onnx", type=Path, metavar="PATH", help="also export to this file, and run it")
+    args = parser.parse_args(argv)
+    torch.manual_seed(0)
+
+    predictor = tacp.load(args.predictor) if args.predictor else None
+    class_counts = torch.logspace(3, 1, (predictor and predictor.num_classes) or 20)
+    model = simulated_model(class_counts)
+    if predictor is None:
+        with tempfile.TemporaryDirectory() as folder:
+            calibrate_and_save(model, class_counts, Path(folder, "predictor.tacp"))
+            predictor = tacp.load(Path(folder, "predictor.tacp"))
+    served = Served(model, predictor).eval()
+
+    ids = [f"request-{number}" for number in range(5)]
+    inputs, u = torch.randn(len(ids), FEATURES), request_draws(ids)
+    sets, logits = served(inputs, u)
+    names = [f"class {k}" for k in range(len(class_counts))]
+    print("Sets for simulated requests to a simulated model:")
+    for request, labels in zip(ids, tacp.label_lists(sets, logits, class_names=names), strict=True):
+        print(f"  {request}: {labels}")
+
+    if args.onnx:
+        import onnxruntime
+
+        export(served, args.onnx)
+        session = onnxruntime.InferenceSession(args.onnx)
+        (onnx_sets,) = session.run(["sets"], {"inputs": inputs.numpy(), "u": u.numpy()})
+        print(f"onnxruntime gives the same sets: {onnx_sets.tolist() == sets.tolist()}")
+
+
+if __name__ == "__main__":
+    main()

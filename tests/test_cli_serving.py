@@ -1,0 +1,217 @@
+"""`tacp calibrate` and `tacp predict`."""
+
+import csv
+import json
+import math
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from serving_cases import COUNTS, calibrate, simulate
+
+import tacp_torch as tacp
+from tacp_torch.cli import main
+from tacp_torch.saving import to_bytes
+
+CAL, TEST = simulate(400), simulate(300, seed=1)
+NAMES = ["=1+1", "-2", "@a;=b", "007", 'say "hi", go', "café", "3/4", "+x"]
+
+
+@pytest.fixture(autouse=True)
+def files(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    np.savez("cal.npz", logits=CAL[0].numpy(), labels=CAL[1].numpy(), class_counts=COUNTS)
+    np.savez("test.npz", logits=TEST[0].numpy(), labels=TEST[1].numpy())
+    np.save("bare.npy", TEST[0].numpy())
+
+
+@pytest.fixture
+def run(capsys):
+    def run(command, status=0):
+        found = main([*command.split(), "--device", "cpu"])
+        captured = capsys.readouterr()
+        assert found == status, captured.err
+        return captured
+
+    return run
+
+
+def lac_lists():
+    """LAC's sets at alpha = 0.1, from the definition."""
+    own = CAL[0].double().softmax(-1)[range(400), CAL[1]]
+    least = sorted(own.tolist(), reverse=True)[math.ceil(401 * 0.9) - 1]
+    rows = TEST[0].double().softmax(-1).tolist()
+    return [[k for k in sorted(range(8), key=lambda k: -row[k]) if row[k] >= least] for row in rows]
+
+
+@pytest.mark.parametrize(
+    ("options", "parts", "keywords"),
+    [
+        ("", [tacp.APS()], {}),
+        (
+            "--score lac --penalty tacp --eta 0.7 --size-budget 1.2 --temperature fit --seed 3",
+            [tacp.LAC(temperature=None), tacp.TACP(COUNTS, eta=0.7)],
+            {"size_budget": 1.2, "seed": 3},
+        ),
+        (
+            "--score RAPS --score-lam 0.1 --k-reg 2 --penalty soft-tacp --lam 1,8 --k-r 2 --tuning reuse",
+            [tacp.RAPS(lam=0.1, k_reg=2), tacp.SoftTACP(COUNTS, lam=[1, 8], k_r=2)],
+            {"tuning": "reuse"},
+        ),
+        (
+            "--score topk --no-randomize --quantile rc3p --relax 0.5",
+            [tacp.TopK(randomized=False), None, tacp.RC3P(relax=0.5)],
+            {},
+        ),
+        (
+            "--score pas --gamma fit --quantile partitionwise --eta 0.7",
+            [tacp.PAS(COUNTS, gamma=None), None, tacp.PartitionWise([True] * 2 + [False] * 6)],
+            {},
+        ),
+        ("--score saps --quantile interpq --tau 0.9", [tacp.SAPS(), None, tacp.InterpQ(0.9)], {}),
+        (
+            "--score margin --temperature 2 --quantile label-weighted --absent ignore --alpha 0.4 --no-empty",
+            [tacp.Margin(temperature=2), None, tacp.LabelWeighted(absent="ignore")],
+            {"alpha": 0.4, "allow_empty": False},
+        ),
+        ("--quantile classwise", [tacp.APS(), None, tacp.Classwise()], {}),
+        (
+            "--quantile clustered --num-clusters 2 --cluster-fraction 0.5",
+            [tacp.APS(), None, tacp.Clustered(num_clusters=2, cluster_fraction=0.5)],
+            {},
+        ),
+    ],
+)
+def test_calibrate_equals_the_library(run, options, parts, keywords):
+    printed = run(f"calibrate cal.npz -o p {options}").out
+    expected, found = calibrate(tacp.ConformalPredictor(*parts, **keywords), *CAL), tacp.load("p")
+    torch.testing.assert_close(found.state_dict(), expected.state_dict(), rtol=0, atol=0)
+    assert found.allow_empty == expected.allow_empty
+    assert expected.guarantee in printed
+
+
+def test_every_format_lists_the_sets_of_the_definition(run):
+    run("calibrate cal.npz -o p --score lac")
+    expected, labels = lac_lists(), TEST[1].tolist()
+    covered = [label in members for label, members in zip(labels, expected, strict=True)]
+
+    shown = run("predict p test.npz")
+    assert shown.out.splitlines() == [f"{i}: {{{', '.join(map(str, row))}}}" for i, row in enumerate(expected)]
+    assert f"Coverage: {np.mean(covered):.1%} (target 90%)" in shown.err
+    assert "Coverage" not in run("predict p bare.npy").err
+
+    assert not run("predict p test.npz -o sets.json").out
+    written = json.loads(Path("sets.json").read_text())
+    assert written == json.loads(run("predict p test.npz --format json").out)
+    assert written["sets"] == expected
+    assert written["coverage"] == np.mean(covered)
+    assert written["avg_size"] == np.mean([len(row) for row in expected])
+
+    run("predict p test.npz -o sets.CSV")
+    rows = list(csv.DictReader(Path("sets.CSV").read_text().splitlines()))
+    assert [json.loads(row["set"]) for row in rows] == expected
+    assert [(int(row["label"]), row["covered"] == "1") for row in rows] == list(zip(labels, covered, strict=True))
+
+
+def test_names_come_from_calibration_and_stay_text(run):
+    Path("names.txt").write_text("\n".join(NAMES), encoding="utf-8")
+    run("calibrate cal.npz -o p --score lac --class-names names.txt")
+    run("predict p bare.npy -o sets.csv")
+    assert Path("sets.csv").read_bytes().startswith(b"\xef\xbb\xbf")
+    lines = Path("sets.csv").read_text(encoding="utf-8-sig").splitlines()
+    assert [json.loads(row["set"]) for row in csv.DictReader(lines)] == [[NAMES[k] for k in s] for s in lac_lists()]
+    for delimiter in ",;":
+        assert not any(cell[0] in "=+-@" for row in csv.reader(lines, delimiter=delimiter) for cell in row)
+    assert '"say \\"hi\\", go"' in run("predict p bare.npy").out
+
+    Path("names.txt").write_text("\n".join(NAMES[::-1]), encoding="utf-8")
+    assert "another order" in run("predict p bare.npy --class-names names.txt", 1).err
+    Path("names.txt").write_text("\n".join("abcdefgh"))
+    assert json.loads(run("predict p bare.npy --class-names names.txt --format json").out)["sets"] == [
+        ["abcdefgh"[k] for k in row] for row in lac_lists()
+    ]
+
+
+def test_a_seed_repeats_the_sets_and_nothing_else_does(run):
+    run("calibrate cal.npz -o p")
+    first, again, other = (run(f"predict p bare.npy --seed {seed}").out for seed in (1, 1, 2))
+    assert first == again != other
+    assert run("predict p bare.npy").out != run("predict p bare.npy").out
+
+
+def test_one_seed_gives_one_row_files_different_draws(run):
+    run("calibrate cal.npz -o p --alpha 0.5")
+    shown = set()
+    for top in range(20, 40):
+        np.save("one.npy", np.float32([[top] + [0] * 7]))
+        shown.add(run("predict p one.npy --seed 0").out)
+    assert shown == {"0: {}\n", "0: {0}\n"}
+
+
+def test_a_checkpoint_with_head_and_tail(run):
+    predictor = tacp.ConformalPredictor(tacp.LAC(), tacp.TACP(COUNTS, lam=0, k_r=1), class_dim=1).calibrate(*CAL)
+    contents = [to_bytes(predictor, name="a"), to_bytes(predictor.with_alpha(0.5), name="b")]
+    torch.save([torch.frombuffer(bytearray(content), dtype=torch.uint8) for content in contents], "best.ckpt")
+    assert "--name" in run("predict best.ckpt test.npz", 1).err
+    written = json.loads(run("predict best.ckpt test.npz --name a --format json").out)
+    assert written["sets"] == lac_lists()
+    pairs = list(zip(TEST[1].tolist(), lac_lists(), strict=True))
+    assert written["cov_head"] == np.mean([label in row for label, row in pairs if label == 0])
+    assert written["cov_tail"] == np.mean([label in row for label, row in pairs if label != 0])
+
+
+def test_logits_and_probabilities_are_never_mixed(run):
+    np.savez("cal_probs.npz", probs=CAL[0].softmax(-1).numpy(), labels=CAL[1].numpy())
+    np.save("unnamed.npy", TEST[0].softmax(-1).numpy())
+    run("calibrate cal_probs.npz -o on_probs --score lac")
+    run("calibrate cal.npz -o on_logits --score lac")
+    assert json.loads(run("predict on_probs unnamed.npy --probs --format json").out)["sets"] == lac_lists()
+    run("predict on_logits unnamed.npy --logits")
+    np.save("labels.npy", TEST[1].numpy())
+    for command, message in {
+        "predict on_probs test.npz": "calibrated on probabilities",
+        "predict on_probs bare.npy --probs": "sum to 1",
+        "predict on_logits cal_probs.npz": "calibrated on logits",
+        "predict on_logits unnamed.npy": "sums to 1",
+        "calibrate unnamed.npy --labels labels.npy -o p": "sums to 1",
+        "calibrate cal_probs.npz --logits -o p": "Leave out --logits",
+    }.items():
+        assert message in run(command, 1).err
+
+
+class Own(tacp.Score):
+    pass
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        ("calibrate test.npz -o out --penalty tacp", "--counts"),
+        ("calibrate bare.npy -o out", "--labels"),
+        ("calibrate cal.npz -o out --lam 1", "only with --penalty tacp or --penalty softtacp"),
+        ("calibrate cal.npz -o out --score lac --no-randomize", "--no-randomize applies only"),
+        ("calibrate cal.npz -o out --quantile interpq", "--tau"),
+        ("calibrate cal.npz -o out --alpha 90", "0.1 asks for 90%"),
+        ("calibrate cal.npz -o cal.npz", "overwrite an input"),
+        ("calibrate cal.npz -o absent/out", "no folder"),
+        ("predict p test.npz -o p", "overwrite an input"),
+        ("predict test.npz p -o out", "neither a tacp_torch predictor"),
+        ("predict p narrow.npy -o out", "has 5 classes"),
+        ("predict p test.npz -o out --seed -1", "seed"),
+        ("predict fresh test.npz -o out", "before it was calibrated"),
+        ("predict trials test.npz -o out", "batch of trials"),
+        ("predict own test.npz -o out", "only the built-in"),
+    ],
+)
+def test_a_mistake_is_one_line_and_writes_nothing(run, command, message):
+    predictor = tacp.ConformalPredictor(tacp.LAC())
+    predictor.save("fresh")
+    predictor.calibrate(*CAL).save("p")
+    predictor.calibrate(*CAL, mask=tacp.random_splits(400, trials=2)).save("trials")
+    tacp.ConformalPredictor(Own()).save("own")
+    np.save("narrow.npy", TEST[0][:, :5].numpy())
+    before = {path: path.read_bytes() for path in Path().iterdir()}
+    (line,) = run(command, 1).err.splitlines()
+    assert message in line
+    assert {path: path.read_bytes() for path in Path().iterdir()} == before
