@@ -3,7 +3,8 @@
     python benchmarks/train_cifar100lt.py data --download --mu 100 --out runs/mu100
 
 The loss is plain cross-entropy, with no rebalancing, and the weights are the last epoch's: the pool selects
-nothing. Run the same command again to resume after the last finished epoch.
+nothing. A ConformalCallback logs TACP's metrics at each validation, and leaves its predictor in last.ckpt.
+Run the same command again to resume after the last finished epoch.
 """
 
 import argparse
@@ -21,6 +22,7 @@ from lightning.pytorch.loggers import CSVLogger
 from muon import Muon
 from torch import Tensor
 
+import tacp_torch as tacp
 from tacp_torch.data import CIFAR100LTDataModule, compute_logits, save_logits
 
 RECIPE = ("mu", "max_count", "epochs", "batch_size", "width", "lr", "seed")
@@ -143,6 +145,7 @@ def train(args: argparse.Namespace, *, callbacks: Sequence[L.Callback] = ()) -> 
         enable_progress_bar=sys.stdout.isatty(),
         enable_model_summary=False,
         callbacks=[
+            tacp.ConformalCallback(tacp.ConformalPredictor(tacp.APS(), tacp.TACP(data.class_counts))),
             EpochReport(),
             L.pytorch.callbacks.ModelCheckpoint(
                 args.out, checkpoint.stem, save_on_train_epoch_end=True, enable_version_counter=False
