@@ -45,17 +45,22 @@ def uniform(index: Tensor, fingerprint: Tensor, seed: Seed, dtype: torch.dtype) 
     return (bits.to(dtype) + 0.5) / 2**23
 
 
-def subsample(mask: Tensor, count: Tensor, seed: Seed, stream: Stream) -> Tensor:
+def subsample(mask: Tensor, count: Tensor, seed: Seed, stream: Stream, labels: Tensor | None = None) -> Tensor:
     """`count[t]` of the rows in each `mask[t]`, at random, as bool `[T, N]`.
 
-    Rows are numbered within their trial, so a trial picks what it would pick if it were run alone.
+    Rows are numbered within their trial, so a trial picks what it would pick if it were run alone. Its `labels`
+    turn that numbering by a random step, or else all trials would favour the same stretches of a pool.
     """
     order = argsort(keys(torch.arange(mask.shape[-1], device=mask.device), seed, stream))
     place = mask.cumsum(-1)
-    present = order < place[:, -1:]
+    size = place[:, -1:].clone()
+    present = order < size
     picked = torch.empty_like(mask).scatter_(
         -1, order.expand_as(mask), present.cumsum(-1, dtype=torch.int32) <= count[:, None].int()
     )
+    if labels is not None:
+        place += keys((place * labels).mul_(mask).sum(-1, keepdim=True), seed, stream) % size.clamp(min=1)
+        place = torch.where(place > size, place - size, place)
     return picked.gather(-1, place.sub_(1).clamp_(min=0)) & mask
 
 

@@ -10,7 +10,7 @@ from tacp_torch.draws import Stream, subsample
 from tacp_torch.memory import chunks
 from tacp_torch.method import Method
 from tacp_torch.quantiles.base import Cut, Scored
-from tacp_torch.tuning import Labelled, choose, score_bound, trial_bytes, true_scores
+from tacp_torch.tuning import Labelled, choose, score_bound, true_scores
 
 
 class Fit(NamedTuple):
@@ -28,14 +28,15 @@ def fit(method: Method, data: Labelled, mask: Tensor, *, keep_rows: bool = True)
     values = grid.values(records.u)
     used = torch.empty_like(mask if keep_rows else mask[:0])
     choices, cuts, troubles = [], [], []
-    for part in chunks(len(mask), trial_bytes(data)):
+    count = mask.shape[1]  # beside the quantile, a trial may need an inner split, and scores and an order of its own
+    for part in chunks(len(mask), method.quantile._bytes(count, data.num_classes) + 48 * count * bool(grid.varying)):
         rows = mask[part]
         chosen = torch.zeros(len(rows), dtype=torch.long, device=rows.device)
         undefined = over_budget = chosen
         if grid.varying:
             tuning = rows
             if method.tuning == "holdout":
-                tuning = subsample(rows, rows.sum(-1) // 2, data.seed, Stream.TUNING)
+                tuning = subsample(rows, rows.sum(-1) // 2, data.seed, Stream.TUNING, records.labels)
                 rows = rows & ~tuning
             chosen, undefined, over_budget = choose(method, data, tuning)
         distinct = chosen if grid.varying else chosen[:1]  # with nothing tuned, one sort serves every trial

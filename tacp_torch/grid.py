@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from tacp_torch.arguments import number
+from tacp_torch.kernels import constant
 
 Options = Mapping[str, Sequence[float]]
 
@@ -49,21 +50,21 @@ class Grid:
 
     def values(self, like: Tensor) -> Tensor:
         """`[G, P]`, the settings."""
-        return like.new_tensor(self.settings)
+        return constant(self.settings, like)
 
     def score_values(self, like: Tensor) -> Tensor:
         """`[S, P of the score]`, the score's distinct settings."""
-        return like.new_tensor(self.score_settings)
+        return constant(self.score_settings, like)
 
     def score_index(self, like: Tensor) -> Tensor:
         """`[G]`, the place of each setting among the score's."""
         place = {setting: index for index, setting in enumerate(self.score_settings)}
-        return like.new_tensor([place[s[: len(self.score_names)]] for s in self.settings], dtype=torch.long)
+        return constant([place[s[: len(self.score_names)]] for s in self.settings], like, torch.long)
 
     def temperature_index(self, like: Tensor) -> Tensor:
         """`[G]`, the place of each setting's temperature."""
         places = [self.temperatures.index(s[0]) if len(self.temperatures) > 1 else 0 for s in self.settings]
-        return like.new_tensor(places, dtype=torch.long)
+        return constant(places, like, torch.long)
 
     def for_score(self, values: Tensor) -> dict[str, Tensor]:
         """The score's share of `values` `[B, P]` by name: `[B, 1, 1]` where they can differ, else `[1, 1]`."""

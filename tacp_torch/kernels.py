@@ -5,6 +5,8 @@ CPU tensors, where NumPy sorts and compares many times faster. The two give iden
 orders and counts, and does no arithmetic on scores.
 """
 
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -21,6 +23,11 @@ def in_graph() -> bool:
 def on_host(tensor: Tensor) -> bool:
     """Whether the values of `tensor` can be read at no cost, so that a shortcut may look at them."""
     return SHORTCUTS and not in_graph() and type(tensor) is Tensor and tensor.is_cpu
+
+
+def constant(values: Any, like: Tensor, dtype: torch.dtype | None = None) -> Tensor:
+    """`like.new_tensor(values)`, but without waiting for a GPU to finish its queue."""
+    return torch.tensor(values, dtype=dtype or like.dtype, device="cpu").to(like.device, non_blocking=like.is_cuda)
 
 
 def sort_values(values: Tensor) -> Tensor:

@@ -1,12 +1,15 @@
 """The base of every module here: it remembers how it was built, and a change of precision passes it by."""
 
+import copy
 import functools
 import inspect
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar
 
 import torch
 from torch import Tensor, nn
+
+ModuleT = TypeVar("ModuleT", bound=nn.Module)
 
 
 class ArrayArgument(list[Any]):
@@ -63,6 +66,19 @@ class Part(nn.Module):
     def extra_repr(self) -> str:
         shown = {name: value for name, value in self.arguments().items() if not isinstance(value, nn.Module)}
         return ", ".join(f"{name}={brief(value)}" for name, value in shown.items())
+
+
+def replica(module: ModuleT) -> ModuleT:
+    """A copy that can be moved, or given other buffers, while `module` stays as it is. No tensor is copied."""
+    twin = copy.copy(module)
+    state = vars(twin)
+    state.update({name: value.copy() for name, value in state.items() if isinstance(value, dict | set)})
+    twin._parameters = {k: v if v is None else nn.Parameter(v.detach(), False) for k, v in module._parameters.items()}
+    twin._modules = {name: child if child is None else replica(child) for name, child in module._modules.items()}
+    if isinstance(module, Part) and "_arguments" in state:
+        twin_of = {id(child): twin._modules[name] for name, child in module._modules.items()}
+        state["_arguments"] = {name: twin_of.get(id(value), value) for name, value in module._arguments.items()}
+    return twin
 
 
 def brief(value: Any) -> str:

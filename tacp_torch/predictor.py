@@ -1,6 +1,5 @@
 """The conformal predictor: calibrate it once, then turn logits into sets."""
 
-import copy
 import os
 from collections.abc import Callable, Sequence
 from typing import Literal
@@ -16,6 +15,7 @@ from tacp_torch.inputs import as_draws, as_mask, as_rows, as_tensor, check_trial
 from tacp_torch.kernels import in_graph
 from tacp_torch.memory import check_output, chunks
 from tacp_torch.method import Method
+from tacp_torch.part import replica
 from tacp_torch.penalties import Penalty
 from tacp_torch.pvalues import PValues
 from tacp_torch.quantiles import Quantile
@@ -152,7 +152,7 @@ class ConformalPredictor(Method):
     def with_alpha(self, alpha: float) -> "ConformalPredictor":
         """A copy whose thresholds are taken at `alpha`, on the same rows and under the same tuned values."""
         state = self._state()
-        other = copy.deepcopy(self)
+        other = replica(self)
         other.__dict__["alpha"] = other._arguments["alpha"] = miscoverage(alpha)
         other.calibration.bind(other)
         records = Records(state.labels, state.labels, state.ranks, state.ranks, state.scores.T, state.ranks)
@@ -203,10 +203,8 @@ class ConformalPredictor(Method):
         for name, value in self.arguments().items():
             if name not in ("score", "penalty", "quantile") and value != defaults.get(name):
                 shown[name] = value
-        text, limits = (
-            ", ".join(f"{name}={value!r}" for name, value in shown.items()),
-            self.calibration.limits,
-        )
+        text = ", ".join(f"{name}={value!r}" for name, value in shown.items())
+        limits = self.calibration.limits
         if not self.is_calibrated:
             return f"{text}, not calibrated"
         if limits.ndim == 2 or limits.is_meta or type(limits) is not Tensor:
@@ -221,10 +219,7 @@ class ConformalPredictor(Method):
         return state
 
     def _on(self, device: torch.device) -> "ConformalPredictor":
-        """The predictor, moved to `device`. A move to `meta` would lose its values, so a copy goes there."""
-        if self.calibration.method.device == device and all(b.device == device for b in self.buffers()):
-            return self
-        return (copy.deepcopy(self) if device.type == "meta" else self).to(device)
+        return self if all(buffer.device == device for buffer in self.buffers()) else self.to(device)
 
     def _adopt(self, data: Labelled, mask: Tensor | None, batched: bool = False) -> None:
         """Calibrate on `data`. Nothing changes unless all of it succeeds."""
@@ -269,7 +264,9 @@ class ConformalPredictor(Method):
         else:
             column = values[:, :1].to(limits.dtype)
             u = draw(column, generator) if self._uses_draws else torch.ones_like(column)
-        here = self._on(values.device) if eager and values.device != limits.device else self
+        here = self
+        if eager and values.device != limits.device:  # a move to `meta` would lose the calibration
+            here = (replica(self) if values.is_meta else self).to(values.device)
         function, front = prepare(here), limits.shape[:-1]
 
         def apply(values: Tensor, u: Tensor, first_row: int = 0) -> Tensor:

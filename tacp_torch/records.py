@@ -9,6 +9,7 @@ from torch import Tensor
 
 from tacp_torch.draws import Seed, Stream, keys, uniform
 from tacp_torch.inputs import check_values
+from tacp_torch.kernels import constant
 from tacp_torch.memory import chunks
 from tacp_torch.method import Method
 from tacp_torch.rows import Rows
@@ -72,7 +73,7 @@ def record(
     """
     count, grid = len(values), method._grid
     settings = grid.score_values(u)
-    temperatures = u.new_tensor(grid.temperatures if len(grid.temperatures) > 1 else ())
+    temperatures = constant(grid.temperatures if len(grid.temperatures) > 1 else (), u)
     out = Records(
         index, labels, u.new_empty(count), u, u.new_empty(count, len(settings)), u.new_empty(count, len(temperatures))
     )

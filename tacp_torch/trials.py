@@ -1,6 +1,5 @@
 """Many calibration and test splits of one pool, as one batched computation."""
 
-import copy
 from collections.abc import Iterator, Sequence
 
 import torch
@@ -20,8 +19,10 @@ from tacp_torch.inputs import (
     warn_of_probs,
     working_dtype,
 )
+from tacp_torch.kernels import constant
 from tacp_torch.memory import budget, chunks
 from tacp_torch.method import Method
+from tacp_torch.part import replica
 from tacp_torch.predictor import ConformalPredictor
 from tacp_torch.records import Records, Sample, record, row_chunks, seeded_draws
 from tacp_torch.results import SIZE_BINS, TrialResult
@@ -98,7 +99,7 @@ class Pool:
             raise ValueError("`logits` has no rows. Pass the pool that the splits divide.")
         classes, device, method = values.shape[-1], values.device, predictor
         if any(buffer.device != device for buffer in predictor.buffers()):
-            method = copy.deepcopy(predictor).to(device)
+            method = replica(predictor).to(device)
         splits = as_mask("splits", splits, lead, device)
         head = method.head if head is None else _as_head(head, classes).to(device)
         counts = _as_counts(method.class_counts if class_counts is None else class_counts, classes, labels)
@@ -158,7 +159,7 @@ def _tally(method: Method, fitted: Fit, records: Records, pool: _ScoredRows, spl
     by_class = torch.zeros(trials, 2 * classes, dtype=torch.int32, device=device)
     by_size = torch.zeros(trials, 2 * len(SIZE_BINS), dtype=torch.int32, device=device)
     size_sum = torch.zeros(trials, dtype=torch.long, device=device)
-    size_bin = 2 * torch.bucketize(torch.arange(classes + 1, device=device), size_sum.new_tensor(SIZE_BINS[:-1]))
+    size_bin = 2 * torch.bucketize(torch.arange(classes + 1, device=device), constant(SIZE_BINS[:-1], size_sum))
     groups = [
         (some, fitted.cut.select(some), SetSizes(method, fitted.settings[some], fitted.cut.select(some)))
         for some in chunks(trials, 64 * pool.parts[0].stop)
@@ -199,4 +200,4 @@ def _as_counts(class_counts: PerClass | None, classes: int, like: Tensor) -> Ten
     counts = per_class("class_counts", class_counts)
     if len(counts) != classes:
         raise ValueError(f"`class_counts` has {len(counts)} entries, but `logits` have {classes} classes. Match them.")
-    return like.new_tensor(counts.tolist(), dtype=torch.float32) if counts.sum() > 1.5 else None
+    return constant(counts.tolist(), like, torch.float32) if counts.sum() > 1.5 else None

@@ -96,7 +96,8 @@ def _evaluate(method: Method, data: Labelled, mask: Tensor, tried: Tensor) -> tu
     groups, num_groups = (records.labels, data.num_classes) if head is None else (head[records.labels].long(), 2)
     total = count_by(mask, groups, num_groups)
     from_top = on_host(mask) and type(method.quantile) is Standard
-    cost = 8 * len(mask) * (mask.shape[1] // 4 + num_groups) if from_top else len(mask) * trial_bytes(data)
+    cost = method.quantile._bytes(mask.shape[1], data.num_classes)
+    cost = len(mask) * (2 * mask.shape[1] + 8 * num_groups if from_top else cost)
     gaps, cuts = [], []
     for part in chunks(len(tried), cost + 40 * mask.shape[1], mask):
         scores = true_scores(method, records, tried[part])
@@ -115,11 +116,6 @@ def _evaluate(method: Method, data: Labelled, mask: Tensor, tried: Tensor) -> tu
         if grid.has_unadjusted:
             cuts.append((tried[part], cut))
     return torch.cat(gaps), _total_sizes(method, data, mask, cuts) if cuts else None
-
-
-def trial_bytes(data: Labelled) -> int:
-    """The working memory of one quantile, for one setting and trial."""
-    return 80 * len(data.records.labels) + 400 * data.num_classes
 
 
 def _standard_from_top(

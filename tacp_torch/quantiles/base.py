@@ -58,6 +58,10 @@ class Quantile(Part):
         """The `[G, T, K or 1]` cut, and for each trial a count `[T]` that calls for `_warning` if above 0."""
         raise NotImplementedError
 
+    def _bytes(self, rows: int, num_classes: int) -> int:
+        """The working memory of `_fit`, and of counting what it covers, for each setting and trial."""
+        return 16 * rows + 96 * num_classes
+
     def _warning(self, count: int, alpha: float, num_classes: int) -> str:
         raise NotImplementedError
 

@@ -38,7 +38,7 @@ class Clustered(Quantile):
     def _fit(self, data: Scored, alpha: float) -> tuple[Cut, Tensor]:
         share, null = exact(self.cluster_fraction), self.num_clusters
         count = data.mask.sum(-1) * share.numerator // share.denominator
-        describing = subsample(data.mask, count, data.seed, Stream.CLUSTERING)
+        describing = subsample(data.mask, count, data.seed, Stream.CLUSTERING, data.labels)
         by_class = OrderStatistics(data.scores, describing, data.labels, data.num_classes)
         eligible = by_class.counts >= rows_needed(alpha)
         too_few = eligible.sum(-1, keepdim=True) <= self.num_clusters
@@ -55,6 +55,9 @@ class Clustered(Quantile):
         starved = ordered.counts[0, ..., 0].gather(-1, cluster[0]) < rows_needed(alpha)
         trouble = torch.where(too_few[:, 0], data.num_classes + 1, starved.sum(-1))
         return Cut(ordered.conformal(alpha)[..., 0].gather(-1, cluster)), trouble
+
+    def _bytes(self, rows: int, num_classes: int) -> int:
+        return (24 + 12 * self.num_clusters) * rows + (160 + 60 * self.num_clusters) * num_classes
 
     def _warning(self, count: int, alpha: float, num_classes: int) -> str:
         if count > num_classes:

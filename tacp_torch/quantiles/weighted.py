@@ -52,6 +52,9 @@ class LabelWeighted(Quantile):
         limits = take(data.scores.gather(-1, order), place - unreached.long()).masked_fill_(unreached, math.inf)
         return Cut(limits), unreached[0, :, 0] * (1 + (~seen).sum(-1))
 
+    def _bytes(self, rows: int, num_classes: int) -> int:
+        return 32 * rows + 48 * num_classes
+
     def _warning(self, count: int, alpha: float, num_classes: int) -> str:
         if count > 1 and self.absent == "count":
             cause = f"{count - 1} of the classes had no calibration rows"

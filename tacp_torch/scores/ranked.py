@@ -51,7 +51,13 @@ class RAPS(RankScore):
         self.k_reg = integer("k_reg", k_reg)
 
     def _conformity(self, rows: Rows) -> Tensor:
-        return _mass_left(rows) - (_falling_ranks(rows) - self.k_reg).clamp(min=0) * self.lam
+        left, term = _mass_left(rows), (_falling_ranks(rows) - self.k_reg).clamp(min=0) * self.lam
+        if left.dtype == torch.float32:
+            # The term would round a tiny mass away, and all rows would tie at each rank. So the masses that float64
+            # still tells apart, 2⁻⁵⁴ to 2⁻¹⁹ of the term, are spread by their logarithm over the last digits.
+            octaves = left.clamp(min=1e-37).log2() + (54 - term.clamp(min=1e-37).log2())
+            left = torch.maximum(left, octaves * (term * (2**-19 / 35)))
+        return left - term
 
     def upper_bound(self, num_classes: int) -> float:
         return 1 + self.lam * max(num_classes - self.k_reg, 0)
@@ -121,8 +127,8 @@ class Margin(RankScore):
     def _conformity(self, rows: Rows) -> Tensor:
         probs, rest = _rising_probs_and_rest(rows)
         top, second = probs[..., -1:], probs[..., -2:-1]
-        unordered = torch.cat([rest + probs[..., :-1], rest + top + (top - second)], -1)
-        return torch.minimum(unordered, unordered[..., -1:])
+        others = torch.where(probs[..., :-1] == top, 1, (rest + probs[..., :-1]).clamp(max=1))  # a tie is exactly 0
+        return torch.cat([others, 1 + (top - second)], -1)
 
     def upper_bound(self, num_classes: int) -> float:
         return 1.0

@@ -1,0 +1,222 @@
+"""The methods as their definitions read: float64, one split, one class and one setting at a time.
+
+Scores are in the shifted form, the published value less `OFFSETS`. All that comes from the package is the
+arguments of its modules and the choice of rows in the seeded inner splits.
+"""
+
+import math
+from fractions import Fraction
+from itertools import product
+
+import numpy as np
+import torch
+
+from tacp_torch.draws import Stream, subsample
+
+OFFSETS = {"LAC": 1, "APS": 1, "RAPS": 1, "SAPS": 1, "Margin": 1, "TopK": 0, "PAS": 0}
+
+
+def softmax(logits):
+    weights = np.exp(logits - logits.max(-1, keepdims=True))
+    return weights / weights.sum(-1, keepdims=True)
+
+
+def ranks_of(logits):
+    return np.array([[(row >= value).sum() for value in row] for row in logits])
+
+
+def head_of(counts, eta):
+    head, taken = np.zeros(len(counts), dtype=bool), 0
+    for label in sorted(range(len(counts)), key=lambda label: -counts[label]):
+        if taken >= Fraction(str(eta)) * sum(counts):
+            break
+        head[label], taken = True, taken + counts[label]
+    return head
+
+
+def shifted_scores(score, logits, ranks, u, temperature=1.0, gamma=None):
+    name, args = type(score).__name__, score.arguments()
+    p = softmax(logits / temperature)
+    u = (u if args.get("randomized") else np.ones_like(u))[:, None]
+    falling = -np.sort(-p, -1)
+    tail = np.concatenate([falling[:, ::-1].cumsum(-1)[:, ::-1], np.zeros((len(p), 1))], -1)  # past the o largest
+    if name == "LAC":
+        return -p
+    if name in ("APS", "RAPS"):
+        aps = -(np.take_along_axis(tail, ranks, -1) + (1 - u) * p)
+        return aps if name == "APS" else aps + args["lam"] * np.maximum(ranks - args["k_reg"], 0)
+    if name == "TopK":
+        return ranks + u
+    if name == "SAPS":
+        return -tail[:, 1:2] + np.where(ranks == 1, -(1 - u) * p, (ranks - 2 + u) * args["lam"])
+    if name == "Margin":
+        return np.where(p == falling[:, :1], falling[:, 1:2] - p - 1, -tail[:, 1:2] - p)
+    counts = np.array(args["class_counts"], dtype=float)
+    counts[counts == 0] = counts[counts > 0].min()
+    return -np.array(args["weights"] or 1.0) * p / (counts / counts.sum()) ** gamma
+
+
+def penalty_term(penalty, ranks, u, lam, k_r):
+    if penalty is None:
+        return 0
+    args = penalty.arguments()
+    counts = args["class_counts"]
+    weight = head_of(counts, args["eta"]) if "eta" in args else np.array(counts) / sum(counts)
+    return lam * weight * np.maximum(ranks - k_r + (u[:, None] if args.get("randomized") else 0), 0)
+
+
+def upper_bound(score, classes):
+    args = score.arguments()
+    lam = args.get("lam", 0)
+    bounds = {"RAPS": lam * max(classes - args.get("k_reg", 0), 0), "SAPS": lam * (classes - 1), "TopK": classes + 1}
+    return bounds.get(type(score).__name__, 0)
+
+
+def conformal(scores, alpha):
+    index = math.ceil((len(scores) + 1) * (1 - alpha))
+    return sorted(scores)[index - 1] if index <= len(scores) else math.inf
+
+
+def random_part(labels, size, seed, stream):
+    everything = torch.ones(1, len(labels), dtype=torch.bool)
+    return subsample(everything, torch.tensor([size]), seed, stream, torch.tensor(labels))[0].numpy()
+
+
+def k_means(points, weights, clusters):
+    order = np.argsort(points.sum(-1), kind="stable")
+    centres = [points[order[(2 * m + 1) * len(points) // (2 * clusters)]] for m in range(clusters)]
+    for _ in range(25):
+        nearest = np.argmin([((points - centre) ** 2).sum(-1) for centre in centres], 0)
+        for m in set(nearest):
+            centres[m] = np.average(points[nearest == m], 0, weights[nearest == m])
+    return nearest
+
+
+def clustered(args, scores, labels, classes, alpha, seed):
+    size = math.floor(len(scores) * Fraction(str(args["cluster_fraction"])))
+    first = random_part(labels, size, seed, Stream.CLUSTERING)
+    own = {y: scores[first & (labels == y)] for y in range(classes)}
+    kept = np.array([y for y in own if len(own[y]) >= math.ceil(1 / alpha) - 1])
+    limits = np.full(classes, conformal(scores[~first], alpha))
+    if len(kept) > args["num_clusters"]:
+        points = np.array([np.quantile(own[y], [0.5, 0.6, 0.7, 0.8, 0.9]) for y in kept])
+        nearest = k_means(points, np.sqrt([len(own[y]) for y in kept]), args["num_clusters"])
+        for m in set(nearest):
+            limits[kept[nearest == m]] = conformal(scores[~first & np.isin(labels, kept[nearest == m])], alpha)
+    return limits
+
+
+def rc3p(relax, scores, ranks, classes, alpha):
+    if not len(scores):
+        return math.inf, classes
+    errors = {k: Fraction(int((ranks > k).sum()), len(ranks)) for k in range(1, classes + 1)}
+    k = math.ceil((1 - relax) * min(k for k in errors if errors[k] < alpha) + relax * classes)
+    return conformal(scores, alpha - errors[k]), k
+
+
+def label_weighted(absent, scores, labels, classes, alpha):
+    averaged = len(set(labels)) if absent == "ignore" else classes
+    weights = [Fraction(1, averaged * int((labels == y).sum())) for y in labels]
+    total, goal = 0, 1 - alpha + max(weights)
+    for row in np.argsort(scores):
+        total += weights[row]
+        if total >= goal:
+            return scores[row]
+    return math.inf
+
+
+def thresholds(quantile, scores, labels, ranks, classes, alpha, bound, seed):
+    """Each class's threshold and worst admitted rank, from the true labels' scores and ranks."""
+    name, args = type(quantile).__name__, quantile.arguments()
+    if name == "RC3P":
+        relax = Fraction(str(args["relax"]))
+        pairs = [rc3p(relax, scores[labels == y], ranks[labels == y], classes, alpha) for y in range(classes)]
+        return np.array(pairs).T
+    if name == "Standard":
+        limits = [conformal(scores, alpha)] * classes
+    elif name == "PartitionWise":
+        groups = np.array(args["groups"])
+        limits = [conformal(scores[groups[labels] == group], alpha) for group in groups]
+    elif name == "Clustered":
+        limits = clustered(args, scores, labels, classes, alpha, seed)
+    elif name == "LabelWeighted":
+        limits = [label_weighted(args["absent"], scores, labels, classes, alpha)] * classes
+    else:
+        limits = np.array([conformal(scores[labels == y], alpha) for y in range(classes)])
+        if name == "InterpQ":
+            limits[np.isinf(limits)] = bound
+            standard = conformal(scores, alpha)
+            limits = np.where(limits == standard, standard, args["tau"] * limits + (1 - args["tau"]) * standard)
+    return np.array(limits, dtype=float), np.full(classes, classes)
+
+
+def cov_gap(covered, labels, alpha):
+    shares = [Fraction(int(covered[labels == y].sum()), int((labels == y).sum())) for y in set(labels)]
+    return 100 * sum(abs(share - (1 - alpha)) for share in shares) / len(shares)
+
+
+def cov_gap_ht(covered, in_head):
+    if in_head.all() or not in_head.any():
+        return 0
+    head, tail = (Fraction(int(covered[rows].sum()), int(rows.sum())) for rows in (in_head, ~in_head))
+    return 100 * abs(head - tail)
+
+
+class Reference:
+    """A predictor's method on one pool. Tunable values must be given as numbers or lists."""
+
+    def __init__(self, predictor, logits, labels, u, ranks=None):
+        self.predictor, self.alpha = predictor, Fraction(str(predictor.alpha))
+        self.logits, self.labels, self.u = logits.cpu().double().numpy(), labels.cpu().numpy(), u.cpu().double().numpy()
+        self.ranks = ranks_of(self.logits) if ranks is None else ranks
+        self.true = (np.arange(len(self.labels)), self.labels)
+
+    def scores(self, temperature, gamma, lam, k_r):
+        base = shifted_scores(self.predictor.score, self.logits, self.ranks, self.u, temperature, gamma)
+        return base + penalty_term(self.predictor.penalty, self.ranks, self.u, lam, k_r)
+
+    def sets(self, setting, rows):
+        """The sets of the whole pool, and the thresholds, from the calibration `rows`."""
+        predictor, scores, classes = self.predictor, self.scores(*setting), self.logits.shape[1]
+        worst = penalty_term(predictor.penalty, np.full((1, classes), classes), np.ones(1), *setting[2:])
+        bound = upper_bound(predictor.score, classes) + np.max(worst)
+        true_scores, true_ranks = scores[self.true][rows], self.ranks[self.true][rows]
+        limits, max_ranks = thresholds(
+            predictor.quantile, true_scores, self.labels[rows], true_ranks, classes, self.alpha, bound, predictor.seed
+        )
+        sets = (scores <= limits) & (self.ranks <= max_ranks)
+        return sets, limits
+
+    def calibrate(self, mask):
+        """The sets of the whole pool, the published thresholds, and the (temperature, gamma, lam, k_r) in use."""
+        predictor, rows = self.predictor, np.flatnonzero(mask.cpu().numpy())
+        args = predictor.score.arguments()
+        extra = {} if predictor.penalty is None else predictor.penalty.arguments()
+        values = (args["temperature"], args.get("gamma", 0), extra.get("lam", 0), extra.get("k_r", 0))
+        temperatures, gammas, lams, k_rs = (sorted(v) if isinstance(v, list) else [v] for v in values)
+        grid = list(product(gammas, lams, k_rs[::-1]))
+        setting = (temperatures[0], *grid[0])
+        if len(grid) * len(temperatures) > 1 or predictor.size_budget:
+            tuning = rows
+            if predictor.tuning == "holdout":
+                half = random_part(self.labels[rows], len(rows) // 2, predictor.seed, Stream.TUNING)
+                tuning, rows = rows[half], rows[~half]
+            temperature = min(temperatures, key=lambda t: -np.log(softmax(self.logits / t)[self.true][tuning]).sum())
+            by_head = "eta" in extra and (len(lams) * len(k_rs) > 1 or predictor.size_budget)
+            head = head_of(extra["class_counts"], extra["eta"]) if by_head else None
+            setting = self.tune([(temperature, *rest) for rest in grid], (temperature, 0, 0, k_rs[-1]), tuning, head)
+        sets, limits = self.sets(setting, rows)
+        if not predictor.allow_empty:
+            sets |= ~sets.any(-1, keepdims=True) & (self.logits == self.logits.max(-1, keepdims=True))
+        return sets, limits + OFFSETS[type(predictor.score).__name__], setting
+
+    def tune(self, grid, unadjusted, rows, head):
+        best, least, budget = unadjusted, math.inf, self.predictor.size_budget
+        most = Fraction(str(budget)) * int(self.sets(unadjusted, rows)[0][rows].sum()) if budget else math.inf
+        for setting in grid:
+            sets = self.sets(setting, rows)[0]
+            covered, labels = sets[self.true][rows], self.labels[rows]
+            gap = cov_gap(covered, labels, self.alpha) if head is None else cov_gap_ht(covered, head[labels])
+            if gap < least and sets[rows].sum() <= most:
+                best, least = setting, gap
+        return best

@@ -1,0 +1,92 @@
+"""The small pieces, against definitions, on generated cases."""
+
+import math
+from fractions import Fraction
+
+import pytest
+import reference
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+import tacp_torch as tacp
+from tacp_torch import kernels
+from tacp_torch.draws import Stream, keys, subsample
+from tacp_torch.quantiles.order import OrderStatistics, conformal_index
+
+seeds = st.integers(0, 2**31)
+
+
+def tied(seed, *shape, levels=9):
+    values = torch.randint(levels, shape, generator=torch.Generator().manual_seed(seed)).float() - 4
+    return values.masked_fill(values == -4, -math.inf)
+
+
+@given(st.integers(0, 10**9), st.integers(1, 9999))
+def test_the_conformal_index_is_exact(n, parts):
+    assert conformal_index(torch.tensor(n), parts / 10000) == math.ceil((n + 1) * (1 - Fraction(parts, 10000)))
+
+
+@given(seeds, st.integers(1, 30), st.integers(1, 4))
+def test_order_statistics_by_group(seed, rows, count):
+    scores, mask = tied(seed, rows), tied(seed + 1, 3, rows) > 0
+    groups = torch.arange(rows) % count
+    ordered = OrderStatistics(scores, mask, groups, count)
+    for k in (1, 2, 5):
+        own = [[sorted(scores[m & (groups == g)].tolist()) + [math.inf] * 5 for g in range(count)] for m in mask]
+        assert ordered.kth(torch.full((3, count), k)).tolist() == [[s[k - 1] for s in trial] for trial in own]
+
+
+@given(seeds, st.sampled_from([2, 3, 100, 513, 600, 1000, 1024, 2100]), st.sampled_from([9, 5000]))
+def test_sorts_ranks_and_counts_agree_on_every_path(seed, width, levels):
+    values = tied(seed, 50, width, levels=levels)
+    rising = values.sort().values
+    places = torch.searchsorted(rising, values)
+    assert torch.equal(kernels.sort_values(values), rising)
+    assert torch.equal(kernels.first_place(rising, values), places)
+    assert torch.equal(kernels.count_smaller(values), places)
+    limits = torch.stack([values[0], values[1], torch.full((width,), math.inf)])[:, None]
+    assert torch.equal(kernels.count_at_most((values, limits)), (values <= limits).sum(-1))
+
+
+@given(st.lists(st.integers(0, 6), min_size=2, max_size=12).filter(any), st.integers(1, 10))
+def test_head_classes(counts, tenths):
+    expected = reference.head_of(counts, tenths / 10).tolist()
+    assert tacp.head_classes(counts, eta=tenths / 10).tolist() == expected
+    assert tacp.head_classes(torch.tensor(counts) / sum(counts), eta=tenths / 10).tolist() == expected
+
+
+@given(seeds, st.integers(1, 60))
+def test_a_subsample_has_its_size_and_lies_in_the_mask(seed, rows):
+    mask = tied(seed, 4, rows) > 0
+    picked = subsample(mask, mask.sum(1) // 2, seed, Stream.TUNING, torch.arange(rows) % 7)
+    assert torch.equal(picked.sum(1), mask.sum(1) // 2)
+    assert (picked <= mask).all()
+
+
+def test_trials_favour_no_stretch_of_a_sorted_pool():
+    mask = tacp.random_splits(200, trials=3000, cal_fraction=0.2)
+    picked = subsample(mask, mask.sum(1) // 2, 0, Stream.TUNING, torch.arange(200) // 20)
+    assert (picked.sum(0) / mask.sum(0) - 0.5).abs().max() < 0.08
+
+
+def test_keys_are_distinct_and_streams_unrelated():
+    drawn = torch.stack([keys(torch.arange(50_000), seed, stream) for seed in (0, 1) for stream in Stream])
+    assert all(len(row.unique()) == 50_000 for row in drawn)
+    shifted = torch.cat([drawn, drawn.roll(1, 1), torch.arange(50_000)[None]]).double()
+    assert (shifted.corrcoef() - torch.eye(len(shifted))).abs().max() < 0.02
+
+
+@pytest.mark.parametrize(
+    ("score", "hard", "soft"),
+    [
+        (tacp.LAC, [0.001, 0.01, 0.02, 0.05, 0.1, 0.5, 1], [0.001, 0.01, 0.1, 0.2, 0.3, 0.5, 0.8, 1]),
+        (tacp.APS, [0.001, 0.01, 0.02, 0.05, 0.1, 0.5, 1], [0.001, 0.01, 0.1, 0.2, 0.3, 0.5, 0.8, 1]),
+        (tacp.RAPS, [0.001, 0.01, 0.02, 0.05, 0.1, 0.5, 1], [1, 8, 10, 50, 100, 300, 500, 800]),
+        (tacp.TopK, [1, 2, 3, 4, 5], [1, 8, 10, 50, 100, 300, 500, 800]),
+    ],
+)
+def test_default_grids_are_the_papers(score, hard, soft):
+    for penalty, lams in ((tacp.TACP, hard), (tacp.SoftTACP, soft)):
+        settings = tacp.ConformalPredictor(score(), penalty([2, 1]))._grid.settings
+        assert settings == [(lam, k_r) for lam in lams for k_r in range(15, 0, -1)]
