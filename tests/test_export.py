@@ -41,7 +41,9 @@ class Bank(nn.Module):
 
 
 def to_onnx(program):
-    session = onnxruntime.InferenceSession(torch.onnx.export(program, verbose=False).model_proto.SerializeToString())
+    model = torch.onnx.export(program, dynamo=True, verbose=False).model_proto
+    onnxruntime.set_seed(0)
+    session = onnxruntime.InferenceSession(model.SerializeToString())
     names = [entry.name for entry in session.get_inputs()]
 
     def run(*tensors):
@@ -110,7 +112,7 @@ def test_sets_equal_eager_ones_and_broken_rows_are_full(bank, traced_bank, backe
     assert not differences.any(), dict(zip(bank.cases, differences.tolist(), strict=False))
 
 
-@pytest.mark.parametrize("rows", [1, 2, K])
+@pytest.mark.parametrize("rows", [0, 1, 2, K])
 @pytest.mark.parametrize("backend", ["export", "onnx"])
 def test_the_batch_is_dynamic(bank, traced_bank, backend, rows):
     logits, u = simulate(rows, seed=2)[0], draws(rows)
@@ -131,11 +133,9 @@ def traced_served(served):
     return runners(served, simulate(4)[0])
 
 
-@pytest.mark.parametrize("backend", ["inductor", "export", "onnx"])
-def test_a_randomised_score_draws_for_each_row_and_call(served, traced_served, backend):
+def check_fresh_draws(run, predictor):
+    """`run` maps 20,000 rows to sets, with a draw of its own for each row and call."""
     torch.manual_seed(0)
-    onnxruntime.set_seed(0)
-    run, predictor = torch.no_grad()(traced_served(backend)), served[1]
     logits, labels = simulate(20_000, seed=3)
     sets = run(logits)
     assert sets[range(len(labels)), labels].float().mean() == pytest.approx(0.9, abs=0.012)  # 4 standard errors
@@ -151,6 +151,22 @@ def test_a_randomised_score_draws_for_each_row_and_call(served, traced_served, b
 
     same[7, 3] = NAN
     assert run(same)[7].all()
+
+
+@pytest.mark.parametrize("backend", ["export", "onnx"])
+def test_a_randomised_score_stays_valid(served, traced_served, backend):
+    check_fresh_draws(traced_served(backend), served[1])
+
+
+@torch.no_grad()
+def test_inductor_with_its_own_draws_and_with_given_ones(served):
+    predictor, u = served[1], draws(20_000)
+    both = torch.compile(lambda logits, u: (served(logits), predictor(logits, u)), fullgraph=True)
+    check_fresh_draws(lambda logits: both(logits, u)[0], predictor)
+    logits = torch.cat([BROKEN, awkward_rows().repeat(20, 1)])[:20_000].clone()
+    sets = both(logits, u)[1]
+    assert sets[: len(BROKEN)].all()
+    assert torch.equal(sets[len(BROKEN) :], predictor(logits[len(BROKEN) :], u[len(BROKEN) :]))
 
 
 @pytest.mark.parametrize("backend", ["export", "onnx"])
