@@ -87,7 +87,7 @@ def main(argv: list[str] | None = None) -> None:
         print(f"  {request}: {labels}")
 
     if args.onnx:
-        import onnxruntime
+        import onnxruntime  # type: ignore[import-untyped]
 
         export(served, args.onnx)
         session = onnxruntime.InferenceSession(args.onnx)
