@@ -76,7 +76,7 @@ class ConformalCallback(Callback):
         self._address = register(self)
         self._epoch: Epoch | None = None
         self._warned: set[str] = set()
-        self._predict_checked = False
+        self._predict_reader: Reader | None = None
         self._predicted = 0
 
     @property
@@ -98,7 +98,7 @@ class ConformalCallback(Callback):
         wrap(trainer, strategy, "save_checkpoint", self._around_save)
         wrap(trainer, strategy, "load_model_state_dict", self._around_load)
         if run_of(trainer) == "predict":
-            self._predict_checked = False
+            self._predict_reader = None
             wrap(trainer, strategy, "predict_step", self._around_predict)
         elif trainer.world_size > 1:
             wrap(trainer, evaluation_loop(trainer), "run", self._around_loop)
@@ -114,8 +114,7 @@ class ConformalCallback(Callback):
             warn(f"Training has ended, but {mismatch}. Run `trainer.validate` before using it with the final weights.")
 
     def on_validation_epoch_start(self, trainer: "Trainer", pl_module: "LightningModule") -> None:
-        with self._warning_once(trainer):
-            self._epoch = (TestEpoch if trainer.testing else ValidationEpoch)(self, trainer)
+        self._epoch = (TestEpoch if trainer.testing else ValidationEpoch)(self, trainer)
 
     def on_validation_batch_start(
         self, trainer: "Trainer", pl_module: "LightningModule", batch: Any, batch_idx: int, dataloader_idx: int = 0
@@ -210,10 +209,10 @@ class ConformalCallback(Callback):
     def _around_predict(self, trainer: "Trainer", step: Callable[..., Any], batch: Any, *args: Any) -> Any:
         if not self.predict_sets:
             return step(batch, *args)
-        module, reader = trainer.lightning_module, self._reader()
-        if not self._predict_checked and (mismatch := self._provenance.mismatch(weights_of(module))):
+        module = trainer.lightning_module
+        if self._predict_reader is None and (mismatch := self._provenance.mismatch(weights_of(module))):
             raise RuntimeError(f"Cannot predict sets, because {mismatch}. {remedy(trainer)}")
-        self._predict_checked = True
+        reader = self._predict_reader = self._predict_reader or self._reader()
         reader.listen(module)
         try:
             outputs = step(batch, *args)

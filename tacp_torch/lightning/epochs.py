@@ -82,6 +82,8 @@ class ValidationEpoch(Epoch):
             self.weights = weights_of(module)  # in no other hook are averaged weights sure to be swapped in
 
     def finish(self) -> dict[str, Tensor]:
+        for numbering in self.numberings:
+            numbering.warn_of_repeats()
         loaders, source = self._merged(), self.callback.calibration_loader
         kept = loaders[source] if loaders else None
         counts = {}

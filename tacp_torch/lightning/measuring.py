@@ -59,7 +59,7 @@ class Collector:
         self._marks: list[Tensor] | None = [] if may_be_shared else None
 
     def add(self, rows: Numbered) -> None:
-        self.calibrator._add(rows.values, rows.labels, None, rows.index)
+        self.calibrator._add(rows.values, rows.labels, None, rows.numbers)
         if self._marks is not None:
             true = rows.values.gather(-1, rows.labels[:, None])[:, 0]
             self._marks.append(torch.stack([rows.labels.float(), true.float(), rows.values.amin(-1).float()]))
@@ -135,7 +135,7 @@ def count_batch(predictor: ConformalPredictor, rows: Numbered) -> Counts:
     if predictor.validate_args:
         check_labels(rows.labels, rows.values.shape[-1])
         check_values(rows.values.to(state.limits.dtype), predictor.inputs == "probs")
-    u = seeded_draws(predictor, rows.values, rows.labels, rows.index, predictor.seed + 1, state.limits.dtype)
+    u = seeded_draws(predictor, rows.values, rows.labels, rows.numbers, predictor.seed + 1, state.limits.dtype)
     return _count_sets(predictor, state.settings, state.cut(predictor.quantile._shared), rows.values, rows.labels, u)
 
 

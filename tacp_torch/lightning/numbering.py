@@ -23,7 +23,7 @@ class Numbered(NamedTuple):
 
     values: Tensor  # [n, K]
     labels: Tensor  # [n]
-    index: Tensor  # [n]
+    numbers: Tensor  # [n]
 
 
 def example_of(index: Tensor) -> Tensor:
@@ -48,8 +48,7 @@ class Numbering:
         if len(loaders) == 1 and samplers and type(loaders[0].batch_sampler) is BatchSampler:
             self._order = _order_of(samplers[0])
             self._batch_size, self._length = loaders[0].batch_sampler.batch_size, len(samplers[0])
-        if self._order is None:
-            self._warn_of_repeats("the loader has a sampler or batch sampler of its own, or is a combined one")
+        self._doubt = "the loader is combined, or has a sampler of its own" if self._order is None else None
 
     def __call__(self, predictor: ConformalPredictor, logits: Tensor, labels: Tensor, classes: int | None) -> Numbered:
         values, labels, lead = as_labelled_rows(logits, labels, predictor.class_dim, classes)
@@ -73,15 +72,16 @@ class Numbering:
         examples = order[start : self._seen]
         if rows == self._seen - start:
             return examples, 1
-        self._warn_of_repeats("the first dimension of the labels does not run over the batch's examples")
+        self._doubt = "the first dimension of the labels does not run over the batch's examples"
         return examples[:1], rows
 
-    def _warn_of_repeats(self, cause: str) -> None:
-        if self._padded:
+    def warn_of_repeats(self) -> None:
+        """Warn if the sampler made repeats that could not be told from other rows."""
+        if self._padded and self._doubt:
             warn(
-                f"The DistributedSampler repeats examples to even out the ranks, and they may count twice: {cause}. "
-                f"Make the number of examples a multiple of {self.world_size}, or calibrate with `trainer.validate` "
-                "on one device."
+                f"The DistributedSampler repeats examples to even out the ranks, and they may count twice, because "
+                f"{self._doubt}. Make the number of examples a multiple of {self.world_size}, or calibrate with "
+                "`trainer.validate` on one device."
             )
 
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from tacp_torch.inputs import as_tensor
+from tacp_torch.inputs import as_tensor, look_like_probs
 from tacp_torch.lightning import batches
 from tacp_torch.lightning.batches import SUPPLY_LOGITS, outline
 from tacp_torch.predictor import ConformalPredictor
@@ -34,11 +34,11 @@ class Tap:
     """Stands in for a module's `forward` during a step. A forward hook would miss `self.forward(x)`."""
 
     def __init__(self, module: nn.Module) -> None:
-        self.forward, self.replaced = module.forward, vars(module).get("forward")
+        self.__wrapped__, self.replaced = module.forward, vars(module).get("forward")
         self.listeners: list[Callable[[Any], None]] = []
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        output = self.forward(*args, **kwargs)
+        output = self.__wrapped__(*args, **kwargs)
         for listener in self.listeners:
             listener(output)
         return output
@@ -74,6 +74,7 @@ class Reader:
         self.predictor, self.ignore_index = predictor, ignore_index
         self.get_logits, self.get_labels = get_logits, get_labels
         self._first = True
+        self._returns_softmax: bool | None = None
         self._watched: list[str] | None = None if get_logits is None else []  # None is all of them
         self._route: tuple[str, int, int] | None = None  # whose call, which one, and out of how many
         self._calls: list[Call] = []
@@ -114,7 +115,7 @@ class Reader:
         find = partial(
             batches.logits_in, labels=labels, num_classes=self.predictor.num_classes, inputs=self.predictor.inputs
         )
-        if (returned := find(outputs)) is not None:
+        if (returned := find(outputs)) is not None and not self._is_softmax(returned, outputs):
             self._watched = []
             return returned
         if self._route is not None:
@@ -123,6 +124,14 @@ class Reader:
             if len(made) == count and (logits := find(made[place].copy)) is not None:
                 return logits
         return self._search(module, batch, outputs, calls, find)
+
+    def _is_softmax(self, returned: Tensor, outputs: Any) -> bool:
+        """Steps often return probabilities, `predict_step` above all. Thresholds for logits would be wrong on them."""
+        if self._returns_softmax is None:
+            class_dim, unnamed = self.predictor.class_dim, batches.named(outputs, ("logits",)) is None
+            wanted = unnamed and self.predictor.inputs == "logits" and -returned.ndim <= class_dim < returned.ndim
+            self._returns_softmax = wanted and look_like_probs(returned.movedim(class_dim, -1))
+        return self._returns_softmax
 
     def _search(
         self, module: "LightningModule", batch: Any, outputs: Any, calls: list[Call], find: Callable[[Any], Any]
@@ -134,7 +143,7 @@ class Reader:
         whole = {_OWN} if has_forward else _holding_all_weights(module)
         own = [call for call in fitting if call.source in whole]
         if len(own) == 1:
-            return find(self._follow(own[0], calls).copy)
+            return self._follow(own[0], calls, find)
         if not has_forward:
             raise ValueError(f"{lost}, and {type(module).__name__} has no `forward`. {SUPPLY_LOGITS}")
 
@@ -157,7 +166,7 @@ class Reader:
         rivals = [call for call in fitting if call.source in sources]
         for call in rivals:
             if _agree(find(call.copy), logits):
-                return find(self._follow(call, calls).copy)
+                return self._follow(call, calls, find)
         if rivals:
             raise ValueError(
                 f"{lost}, and `forward` on the batch gives other values than the step computed, perhaps because the "
@@ -166,10 +175,19 @@ class Reader:
         self._route, self._watched = None, [_OWN]
         return logits
 
-    def _follow(self, chosen: Call, calls: list[Call]) -> Call:
+    def _follow(self, chosen: Call, calls: list[Call], find: Callable[[Any], Any]) -> Tensor:
+        """The logits of `chosen`, where later batches will look too, unless they may be features for another part."""
+        logits = find(chosen.copy)
+        after = calls[[call is chosen for call in calls].index(True) + 1 :]
+        for call in after if self.predictor.num_classes not in logits.shape[1:] else ():
+            if (later := find(call.copy)) is not None and later.shape != logits.shape:
+                raise ValueError(
+                    f"ConformalCallback cannot tell whether the logits are the {outline(logits)} of `forward` or the "
+                    f"{outline(later)} of `{call.source}`. {SUPPLY_LOGITS}"
+                )
         places = [call is chosen for call in calls if call.source == chosen.source]
         self._route, self._watched = (chosen.source, places.index(True), len(places)), [chosen.source]
-        return chosen
+        return logits
 
     def _note(self, source: str, output: Any) -> None:
         self._calls.append(Call(source, output, _copied(output)))

@@ -1,0 +1,183 @@
+"""Two gloo processes on loopback. Starting them is slow, so this file runs as their script for all cases at once."""
+
+import faulthandler
+import os
+import socket
+import subprocess
+import sys
+import warnings
+from pathlib import Path
+from unittest import mock
+
+import pytest
+import torch
+from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning_kit import (
+    Echo,
+    K,
+    Net,
+    assert_calibrated_for,
+    assert_same_calibration,
+    data,
+    lac,
+    loader,
+    outputs,
+    trainer,
+    tuned,
+    validate,
+)
+from torch.utils.data import DataLoader, DistributedSampler, IterableDataset, TensorDataset
+
+import tacp_torch as tacp
+
+pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="the ranks are forked")
+LOOPBACK = {"MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
+OWN_SAMPLER = {"use_distributed_sampler": False}
+
+
+def classwise():
+    return tacp.ConformalPredictor(tacp.LAC(), quantile=tacp.Classwise())
+
+
+def plain():
+    return tacp.ConformalPredictor(tacp.LAC())
+
+
+def seventeen():
+    """Class 0 has eight rows, one short of a finite threshold, and the sampler repeats one. Class 1 has twins."""
+    logits = outputs(17)[0]
+    logits[10] = logits[9]
+    return logits, torch.tensor([0] * 8 + [1] * 9)
+
+
+def tokens():
+    logits, labels = outputs(21 * 6)
+    labels[::4] = -100
+    return logits.view(21, 6, K), labels.view(21, 6)
+
+
+class Stream(IterableDataset):
+    def __init__(self, rows):
+        self.rows = rows
+
+    def __iter__(self):
+        return zip(*self.rows, strict=True)
+
+
+def part(rows, which):
+    return [field[which] for field in rows]
+
+
+ODD, REPEATS = outputs(121), [3, 3, *range(119)]
+CASES = {  # the predictor, the rows of a single process, each rank's loader, the Trainer's options
+    "seventeen": (classwise, seventeen(), lambda rank: loader(*seventeen(), batch_size=4), {}),
+    "tuned": (tuned, ODD, lambda rank: loader(*ODD, batch_size=30), {}),
+    "tokens": (tuned, tokens(), lambda rank: loader(*tokens(), batch_size=4), {}),
+    "shuffled": (tuned, ODD, lambda rank: loader(*ODD, sampler=DistributedSampler(TensorDataset(*ODD))), {}),
+    "wrapped": (tuned, part(ODD, REPEATS), lambda rank: loader(*ODD, sampler=REPEATS), {}),
+    "strided": (tuned, ODD, lambda rank: loader(*ODD, sampler=range(rank, 121, 2), batch_size=20), OWN_SAMPLER),
+    "uneven": (plain, ODD, lambda rank: loader(*part(ODD, slice(100, 121) if rank else slice(100))), OWN_SAMPLER),
+    "same_rows": (plain, ODD, lambda rank: DataLoader(Stream(ODD), 32), {}),
+    "empty_stream": (plain, ODD, lambda rank: DataLoader(Stream(part(ODD, slice(121 * rank))), 32), {}),
+    "empty_loader": (plain, ODD, lambda rank: loader(*part(ODD, slice(121 * rank))), OWN_SAMPLER),
+}
+
+
+def conformal(metrics):
+    return {name: float(value) for name, value in metrics.items() if name.startswith("conformal/")}
+
+
+def work(rank, folder):
+    os.environ["LOCAL_RANK"] = str(rank)
+    faulthandler.dump_traceback_later(600, exit=True)  # a hang ends with its place
+    ddp, results = {"strategy": "ddp", "devices": 2}, {}
+    for name, (predictor, _, batches, options) in CASES.items():
+        callback, model = tacp.ConformalCallback(predictor()), Echo()
+        model.allow_zero_length_dataloader_with_multiple_devices = True
+        run = trainer(callback, **ddp, **options)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            run.fit(model, loader(*outputs(8)), batches(rank))
+        metrics = conformal(run.callback_metrics)
+        run.validate(model, batches(rank), verbose=False)
+        assert conformal(run.callback_metrics) == metrics
+        run.test(model, batches(rank), verbose=False)
+        callback.predictor.save(folder / f"{name}{rank}")
+        results[name] = metrics | conformal(run.callback_metrics), [str(item.message) for item in caught]
+
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        flat = lac(get_logits=lambda _, b, out: b[0].flatten(0, 1), get_labels=lambda _, b, out: b[1].flatten())
+        validate(flat, Echo(), loader(*tokens(), batch_size=4), **ddp)
+    results["flattened"] = [str(item.message) for item in caught]
+
+    saver = ModelCheckpoint(folder, "best", monitor="conformal/avg_size", mode="max", save_weights_only=True)
+    callback, model = lac(predict_sets=True), Net()
+    run = trainer(saver, callback, tacp.ConformalCallback(tuned(), name="tuned"), **ddp)
+    run.fit(model, loader(), loader(*data(121)))
+    assert_calibrated_for(callback.predictor, model, data(121))
+    assert "conformal/test_coverage" in run.test(model, loader(), verbose=False)[0]
+    assert "conformal/test_coverage" in run.test(model, loader(), ckpt_path="best", verbose=False)[0]
+    results["sets"] = torch.cat(run.predict(model, loader(*data(seed=1))))
+    torch.save(results, folder / f"results{rank}")
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("ddp")
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        port = free.getsockname()[1]
+    shared = os.environ | LOOPBACK | {"MASTER_PORT": str(port), "WORLD_SIZE": "2", "OMP_NUM_THREADS": "1"}
+    shared["PYTHONPATH"] = str(Path(tacp.__file__).parents[1])
+    subprocess.run([sys.executable, __file__, str(folder)], env=shared, check=True)
+    return folder
+
+
+@pytest.mark.filterwarnings("ignore::tacp_torch.ConformalWarning")
+@pytest.mark.parametrize("name", CASES)
+def test_every_rank_has_the_result_of_a_single_process(name, folder):
+    predictor, rows, _, _ = CASES[name]
+    callback = tacp.ConformalCallback(predictor())
+    run = trainer(callback)
+    expected = run.validate(Echo(), loader(*rows), verbose=False)[0] | run.test(Echo(), loader(*rows), verbose=False)[0]
+    for rank in range(2):
+        found, (metrics, messages) = tacp.load(folder / f"{name}{rank}"), torch.load(folder / f"results{rank}")[name]
+        assert torch.equal(found.thresholds, callback.predictor.thresholds)
+        assert len(found.calibration.labels) == (rows[1] != -100).sum()
+        assert not any("sync_dist" in message or "count twice" in message for message in messages)
+        assert sum("same examples" in message for message in messages) == (name == "same_rows" and rank == 0)
+        if name == "uneven":  # its rows come in another order, and so another half is held out
+            metrics, expected = ({k: v for k, v in both.items() if "test_" in k} for both in (metrics, expected))
+        else:
+            assert_same_calibration(found, callback.predictor)
+        assert metrics == pytest.approx(expected, nan_ok=True)
+
+
+def test_the_repeated_row_does_not_make_a_threshold_finite(folder):
+    assert tacp.load(folder / "seventeen0").thresholds[:2].isfinite().tolist() == [False, True]
+
+
+def test_repeats_that_cannot_be_found_are_reported(folder):
+    assert sum("count twice" in message for message in torch.load(folder / "results0")["flattened"]) == 1
+
+
+def test_the_best_checkpoint_and_its_predictions(folder):
+    predictor, model = tacp.load(folder / "best.ckpt", name="conformal"), Net.load_from_checkpoint(folder / "best.ckpt")
+    assert_calibrated_for(predictor, model, data(121))
+    for rank in range(2):
+        assert torch.equal(torch.load(folder / f"results{rank}")["sets"], predictor(model(data(seed=1)[0][rank::2])))
+
+
+def test_ddp_spawn_calibrates_the_parents_predictor(tmp_path):
+    predictor, model, rows = plain(), Net(), data(9001)  # more than a pipe holds
+    run = trainer(tacp.ConformalCallback(predictor), strategy="ddp_spawn", devices=2, max_epochs=1)
+    with mock.patch.dict(os.environ, LOOPBACK):
+        run.fit(model, loader(), loader(*rows, batch_size=3000))
+    assert_calibrated_for(predictor, model, rows)
+    run.save_checkpoint(tmp_path / "parent.ckpt")
+    assert_same_calibration(tacp.load(tmp_path / "parent.ckpt"), predictor)
+
+
+if __name__ == "__main__":
+    torch.multiprocessing.start_processes(work, (Path(sys.argv[1]),), nprocs=2, start_method="fork")
