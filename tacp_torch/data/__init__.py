@@ -4,6 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from tacp_torch.data.cifar import CIFAR100LT
+from tacp_torch.data.examples import example_outputs, simulated_outputs
 from tacp_torch.data.imagenet import ImageNetLT, read_split_list
 from tacp_torch.data.images import ImageFiles, Preprocessing, image_folder
 from tacp_torch.data.inference import compute_logits, save_logits
@@ -28,6 +29,7 @@ __all__ = [
     "ImageNetLTDataModule",
     "Preprocessing",
     "compute_logits",
+    "example_outputs",
     "exponential_profile",
     "image_folder",
     "load_model",
@@ -38,6 +40,7 @@ __all__ = [
     "rho_subset",
     "save_logits",
     "select_per_class",
+    "simulated_outputs",
 ]
 
 
