@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from tacp_torch.arguments import ConformalWarning
     from tacp_torch.calibrator import Calibrator
+    from tacp_torch.comparison import Comparison, Frontier, compare, frontier
     from tacp_torch.draws import random_splits
     from tacp_torch.lightning import ConformalCallback  # noqa: F401
     from tacp_torch.longtail import head_classes
@@ -60,8 +61,10 @@ __all__ = [
     "Calibrator",
     "Classwise",
     "Clustered",
+    "Comparison",
     "ConformalPredictor",
     "ConformalWarning",
+    "Frontier",
     "InterpQ",
     "LabelWeighted",
     "Margin",
@@ -75,6 +78,8 @@ __all__ = [
     "Standard",
     "TopK",
     "TrialResult",
+    "compare",
+    "frontier",
     "head_classes",
     "label_lists",
     "load",
@@ -86,6 +91,7 @@ __all__ = [
 _HOMES = {
     "arguments": "ConformalWarning",
     "calibrator": "Calibrator",
+    "comparison": "Comparison Frontier compare frontier",
     "draws": "random_splits",
     "lightning": "ConformalCallback",
     "longtail": "head_classes",

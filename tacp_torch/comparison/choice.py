@@ -1,0 +1,129 @@
+"""Choosing one method for an aim and a size budget, without reading noise as a difference."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from tacp_torch.comparison.bench import Entry
+from tacp_torch.comparison.report import wrapped
+from tacp_torch.results import FIELDS
+
+AIMS = {
+    "class": ("class balance", "cov_gap", "avg_size"),
+    "head-tail": ("head-tail balance", "cov_gap_ht", "avg_size"),
+    "size": ("the smallest sets", "avg_size", "cov_gap"),
+}
+"""Each aim's description, the figure to minimise, and the figure that settles ties."""
+
+FRESH_ROWS = (
+    "The choice was made in hindsight on these rows, so its figures flatter it, and calibrating on them again "
+    "gives only an approximate guarantee. For an exact one, calibrate on fresh rows."
+)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Recommendation:
+    """The method to use. It prints as advice.
+
+    Attributes:
+        entry: The method, with its figures.
+        baseline: The unadjusted score with the smallest sets, which the budget is measured against.
+        ties: The other admissible methods that the trials cannot tell from the best, best first.
+        caveats: What to know before relying on it.
+    """
+
+    aim: str
+    size_budget: float | None
+    entry: Entry
+    baseline: Entry
+    ties: Sequence[Entry]
+    caveats: Sequence[str]
+
+    @property
+    def code(self) -> str:
+        """The Python that builds the method, given `import tacp_torch as tacp` and `class_counts`."""
+        return self.entry.code
+
+    def __repr__(self) -> str:
+        wish, figure, second = AIMS[self.aim]
+        if self.size_budget is not None and self.aim != "size":
+            wish += f", with sets at most {self.size_budget:g} times the size of {self.baseline.name}'s"
+        found = f"{_figures(self.entry, figure, second)}, coverage {100 * self.entry.mean('coverage'):.1f}%"
+        if self.entry is not self.baseline:
+            found += f"; {self.baseline.name} has {_figures(self.baseline, figure, second)}"
+        lines = [f"Recommended: {self.entry.name}", f"Aim: {wish}.", f"It has {found}."]
+        if self.ties:
+            named = "; ".join(f"{tie.name} ({tie.mean(figure):.2f})" for tie in self.ties[:3])
+            more = f"; and {len(self.ties) - 3} more" if len(self.ties) > 3 else ""
+            lines.append(
+                f"Ties in {FIELDS[figure]}, within the trials' noise and settled by {FIELDS[second]}: {named}{more}."
+            )
+        code = f"    import tacp_torch as tacp\n    predictor = {self.code}"
+        return "\n\n".join(["\n".join(map(wrapped, lines)), code, "\n".join(map(wrapped, self.caveats))])
+
+
+def noise(best: Entry, other: Entry, figure: str) -> float:
+    """The standard error of the mean difference in `figure` between two entries of one comparison.
+
+    Splits of one pool share their rows, so more of them do not average the pool's own luck away. This is Nadeau
+    and Bengio's corrected error for half splits, std · √(1/T + 1), of the differences trial by trial. So that an
+    erratic method cannot tie by being erratic, that std is capped at √2 times the std of `best`, which is what two
+    independent methods as steady as `best` would give.
+    """
+    differences = best.figures[figure] - other.figures[figure]
+    defined = ~differences.isnan()
+    if (trials := int(defined.sum())) < 2:
+        return math.inf
+    std = min(float(differences[defined].std()), math.sqrt(2) * float(best.figures[figure][defined].std()))
+    return std * math.sqrt(1 / trials + 1)
+
+
+def tied_with_best(entries: Sequence[Entry], figure: str) -> list[Entry]:
+    """The entries within one `noise` of the least mean `figure`, best first."""
+    ranked = sorted(entries, key=lambda entry: entry.mean(figure))
+    return [entry for entry in ranked if not _beats(ranked[0], entry, figure)]
+
+
+def recommend(entries: Sequence[Entry], aim: str, size_budget: float | None) -> Recommendation:
+    """Among the entries that keep marginal coverage and the budget, the best for `aim`.
+
+    Of those tied with the best, the smallest sets win; or the least CovGap, if size is the aim.
+    """
+    _, figure, second = AIMS[aim]
+    baseline = min((e for e in entries if e.method == "standard"), key=lambda entry: entry.mean("avg_size"))
+    if math.isnan(baseline.mean(figure)):
+        raise ValueError("No split has test rows of both head and tail classes. Change eta, or choose another aim.")
+    limit = math.inf if size_budget is None else size_budget * baseline.mean("avg_size")
+    affordable = [entry for entry in entries if entry.mean("avg_size") <= limit]
+    sound = [entry for entry in affordable if entry is baseline or not _flaw(entry)]
+    ties = tied_with_best(sound, figure)
+    best = min(ties, key=lambda entry: entry.mean(second))
+
+    caveats = []
+    if best.marginal == "approximate":
+        caveats.append('It tunes and calibrates on the same rows, so its guarantee is approximate; "holdout" is exact.')
+    if best.under_covers:
+        caveats.append(f"It {_flaw(best)}.")
+    if best.mean("avg_size") > 0.9 * len(best.class_coverage):
+        caveats.append("Its sets hold nearly every class, which balances coverage but tells little.")
+    rival = min(affordable, key=lambda entry: entry.mean(figure))
+    if _flaw(rival) and _beats(rival, best, figure):
+        caveats.append(f"Passed over: {rival.name} has {_figures(rival, figure, second)}, but {_flaw(rival)}.")
+    others = [entry for entry in ties if entry is not best]
+    return Recommendation(aim, size_budget, best, baseline, others, [*caveats, FRESH_ROWS])
+
+
+def _beats(first: Entry, second: Entry, figure: str) -> bool:
+    return second.mean(figure) - first.mean(figure) > noise(first, second, figure)
+
+
+def _flaw(entry: Entry) -> str | None:
+    if entry.under_covers:
+        return f"covers only {100 * entry.mean('coverage'):.1f}% here"
+    if entry.marginal in ("exact", "approximate"):
+        return None
+    return f"does not guarantee a marginal coverage of {100 * (1 - entry.alpha):.6g}%"
+
+
+def _figures(entry: Entry, *figures: str) -> str:
+    return " and ".join(f"{FIELDS[name]} {entry.mean(name):.2f}" for name in figures)

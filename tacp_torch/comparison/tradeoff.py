@@ -1,0 +1,133 @@
+"""The frontier: how much balance each method and setting buys for its set size."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Literal
+
+from torch import Tensor
+
+from tacp_torch.arguments import PerClass, Tunable, integer, number, one_of
+from tacp_torch.comparison.bench import Bench, Entry
+from tacp_torch.comparison.choice import AIMS, Recommendation, recommend
+from tacp_torch.comparison.methods import Catalogue, chosen
+from tacp_torch.comparison.report import Comparison, entry_table, measure_all, wrapped
+from tacp_torch.comparison.tables import Table
+from tacp_torch.results import FIELDS
+
+Aim = Literal["class", "head-tail", "size"]
+SIZE_BUDGET = 2.0
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Frontier(Comparison):
+    """What `frontier` returns. It prints as the table of `efficient` and the `recommendation`."""
+
+    @property
+    def gap(self) -> str:
+        """The figure set against size: "cov_gap_ht" if the aim is head-tail balance, else "cov_gap"."""
+        return "cov_gap_ht" if self.settings["aim"] == "head-tail" else "cov_gap"
+
+    @cached_property
+    def efficient(self) -> list[Entry]:
+        """The entries that no other beats in both mean gap and mean size, smallest sets first.
+
+        One that under-covers has bought its size with coverage, and is left out.
+        """
+        front, least = [], math.inf
+        for entry in sorted(self.entries, key=lambda entry: (entry.mean("avg_size"), entry.mean(self.gap))):
+            if not entry.under_covers and entry.mean(self.gap) < least:
+                front.append(entry)
+                least = entry.mean(self.gap)
+        return front
+
+    @cached_property
+    def recommendation(self) -> Recommendation:
+        return recommend(self.entries, self.settings["aim"], self.settings["size_budget"])
+
+    def with_aim(self, aim: Aim, *, size_budget: float | None = SIZE_BUDGET) -> "Frontier":
+        """The same measurements, read for another aim and budget."""
+        return replace(self, settings=self.settings | _goal(aim, size_budget))
+
+    def tables(self) -> list[Table]:
+        """One table: the efficient entries, with the recommended one and the baseline."""
+        shown = dict.fromkeys([*self.efficient, self.recommendation.entry, self.recommendation.baseline])
+        title = f"The frontier of {FIELDS[self.gap]} against AvgSize, among {len(self.entries)} methods and settings"
+        figures = dict.fromkeys(["avg_size", self.gap, "cov_gap", "cov_gap_ht", "coverage"])
+        return [entry_table(title, sorted(shown, key=lambda entry: entry.mean("avg_size")), list(figures))]
+
+    def records(self) -> list[dict[str, Any]]:
+        """Every entry, efficient or not, with its part in the choice."""
+        advice = self.recommendation
+        return [
+            e.record() | {"efficient": e in self.efficient, "recommended": e is advice.entry, "tied": e in advice.ties}
+            for e in self.entries
+        ]
+
+    def as_dict(self) -> dict[str, Any]:
+        advice = self.recommendation
+        choice = {"name": advice.entry.name, "code": advice.code, "caveats": list(advice.caveats)}
+        return super().as_dict() | {"recommendation": choice}
+
+    def __repr__(self) -> str:
+        text = f"{super().__repr__()}\n\n{self.recommendation}"
+        if self.settings["counts_estimated"] and "class_counts" in self.recommendation.code:
+            probs = "probs.double()" if self.settings["inputs"] == "probs" else "logits.double().softmax(-1)"
+            text += "\n" + wrapped(f"The class frequencies used here are `class_counts = {probs}.mean(0)`.")
+        return text
+
+
+def frontier(
+    logits: Tensor,
+    labels: Tensor,
+    *,
+    class_counts: PerClass | None = None,
+    aim: Aim = "class",
+    size_budget: float | None = SIZE_BUDGET,
+    scores: str | Iterable[str] = "paper",
+    methods: str | Iterable[str] = "all",
+    alpha: float = 0.1,
+    eta: float = 0.5,
+    trials: int = 100,
+    seed: int = 0,
+    tuning: Literal["holdout", "reuse", "both"] = "holdout",
+    temperature: Tunable = 1.0,
+    inputs: Literal["logits", "probs"] = "logits",
+    progress: bool = False,
+) -> Frontier:
+    """Measure the methods, tuned and at a range of fixed settings, and recommend one. The rest is as in `compare`.
+
+    Only a method that guarantees marginal coverage, and keeps it here, is recommended. The choice has seen all the
+    rows, so an exact guarantee needs fresh ones for calibration.
+
+    Args:
+        aim: "class" for the least CovGap, "head-tail" for the least CovGap-HT, or "size" for the smallest sets.
+        size_budget: The recommended sets are on average at most this many times the size of the smallest that an
+            unadjusted score gives. None lifts the bound, and then nearly full sets may win.
+        methods: "standard" always runs, since the budget is measured against it.
+
+    >>> from tacp_torch.data import simulated_outputs
+    >>> data = simulated_outputs(rows=2000, num_classes=20)
+    >>> found = frontier(data.logits, data.labels, scores="lac", methods="pas", trials=20)
+    >>> found.recommendation.entry.method
+    'pas'
+    """
+    goal, scores = _goal(aim, size_budget), chosen("score", scores)
+    methods = chosen("method", ["standard", *chosen("method", methods)])
+    if integer("trials", trials, 1) < 2:
+        raise ValueError("The frontier tells ties from the spread of the trials, so it needs at least 2. Run more.")
+    bench = Bench(logits, labels, class_counts, trials=trials, seed=seed, inputs=inputs)
+    in_head = bench.head(eta).to(bench.labels.device)[bench.labels]
+    if aim == "head-tail" and (in_head.all() or not in_head.any()):
+        raise ValueError("The labels lack head or tail classes, so there is no gap. Change eta, or choose another aim.")
+    catalogue = Catalogue(bench.class_counts, alpha, eta, temperature=temperature, inputs=inputs)
+    entries, counts, head, settings, notes = measure_all(
+        bench, catalogue, methods, scores, tuning, seed, sweep=True, progress=progress
+    )
+    return Frontier(entries, counts, head, settings | goal, notes)
+
+
+def _goal(aim: str, size_budget: float | None) -> dict[str, Any]:
+    budget = None if size_budget is None else number("size_budget", size_budget, 1)
+    return {"aim": one_of("aim", aim, *AIMS), "size_budget": budget}

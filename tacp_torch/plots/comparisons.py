@@ -1,0 +1,112 @@
+"""Pictures of what `compare` and `frontier` return."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING
+
+from tacp_torch.arguments import one_of
+from tacp_torch.comparison import Comparison, Entry, Frontier
+from tacp_torch.comparison.methods import METHODS
+from tacp_torch.plots.canvas import GREY, axes, colour, new_figure
+from tacp_torch.plots.coverage import plot_class_coverage
+from tacp_torch.results import FIELDS
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_FAMILIES = tuple(dict.fromkeys(["Standard", "PAS", "sTACP", "TACP", *METHODS.values()]))
+_MARKERS = "osD^vP<>hp"
+
+
+def plot_gaps(comparison: Comparison, *, figure: str = "cov_gap_ht", ax: Axes | None = None) -> Axes:
+    """Bars of mean ± std for every method, one for each score. Hatched bars under-cover.
+
+    Args:
+        figure: "cov_gap_ht", "cov_gap" or "avg_size".
+    """
+    one_of("figure", figure, "cov_gap_ht", "cov_gap", "avg_size")
+    ax = axes(ax, FIELDS[figure] + (" (labels)" if figure == "avg_size" else " (points)"), "")
+    labels = list(dict.fromkeys(entry.label for entry in comparison.entries))
+    scores = list(dict.fromkeys(entry.score for entry in comparison.entries))
+    height = 0.8 / len(scores)
+    for row, label in enumerate(labels):
+        entries = [entry for entry in comparison.entries if entry.label == label]
+        for place, entry in enumerate(entries):
+            (mean, std, _), y = entry.cell(figure), row + height * (place - (len(entries) - 1) / 2)
+            fill, hatch = colour(scores.index(entry.score)), "////" if entry.under_covers else None
+            ax.barh(y, mean, height, xerr=std, color=fill, ec="white", lw=0, hatch=hatch, error_kw={"lw": 0.7})
+    keys = [ax.fill([], [], color=colour(index), label=score)[0] for index, score in enumerate(scores)]
+    if any(entry.under_covers for entry in comparison.entries):
+        keys += ax.fill([], [], fc=GREY, ec="white", hatch="////", label="Under-covers")
+    ax.legend(
+        handles=keys,
+        fontsize="small",
+        ncols=min(len(keys), 5),
+        loc="lower center",
+        bbox_to_anchor=(0.5, 1),
+        frameon=False,
+        handlelength=1,
+        columnspacing=1,
+    )
+    ax.set_yticks(range(len(labels)), labels)
+    ax.set(ylim=(len(labels) - 0.5, -0.5), xlim=(0, None))
+    ax.grid(False, axis="y")
+    return ax
+
+
+def plot_frontier(frontier: Frontier, *, ax: Axes | None = None) -> Axes:
+    """Every setting's mean gap against its mean size, the efficient ones joined, the budget and the recommendation.
+
+    Hollow marks under-cover, or have no guarantee of marginal coverage at 1 − α.
+    """
+    ax = axes(ax, "AvgSize (labels)", f"{FIELDS[frontier.gap]} (points)")
+
+    def points(entries: list[Entry]) -> tuple[list[float], list[float]]:
+        return [entry.mean("avg_size") for entry in entries], [entry.mean(frontier.gap) for entry in entries]
+
+    for index, family in enumerate(_FAMILIES):
+        if entries := [entry for entry in frontier.entries if METHODS[entry.method] == family]:
+            sound = [e.marginal in ("exact", "approximate") and not e.under_covers for e in entries]
+            fills = [colour(index) if flag else "white" for flag in sound]
+            ax.scatter(
+                *points(entries),
+                s=22,
+                marker=_MARKERS[index],
+                facecolors=fills,
+                edgecolors=colour(index),
+                alpha=0.8,
+                label=family,
+                zorder=2 if len(entries) > 20 else 3,
+            )
+    ax.step(*points(frontier.efficient), where="post", color=GREY, lw=1.2, zorder=1, label="Frontier")
+    advice = frontier.recommendation
+    limit = (advice.size_budget or math.inf) * advice.baseline.mean("avg_size")
+    if limit <= len(frontier.head):
+        ax.axvline(limit, color=GREY, ls=":", label=f"Size budget, {advice.size_budget:g}×")
+    ax.scatter(*points([advice.entry]), s=260, marker="*", fc="gold", ec="black", zorder=4, label="Recommended")
+    ax.set_title(f"Recommended: {advice.entry.name}\nHollow marks: marginal coverage is not assured", fontsize="small")
+    sizes = points(list(frontier.entries))[0]
+    if max(sizes) > 8 * min(sizes) > 0:
+        ax.set_xscale("log", base=2)
+        ax.xaxis.set_major_formatter("{x:g}")
+    ax.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    return ax
+
+
+def comparison_figure(comparison: Comparison, *, title: str | None = None) -> Figure:
+    """What `tacp compare --plot` writes: the gaps and sizes, or the frontier, and coverage class by class."""
+    if isinstance(comparison, Frontier):
+        figure, panels = new_figure(columns=2, title=title, panel=(6.5, 5))
+        plot_frontier(comparison, ax=panels[0])
+        shown = [comparison.recommendation.baseline, comparison.recommendation.entry]
+    else:
+        figure, panels = new_figure(rows=2, columns=2, title=title, panel=(6, 4.5))
+        for ax, name in zip(panels, ("cov_gap_ht", "cov_gap", "avg_size"), strict=False):
+            plot_gaps(comparison, figure=name, ax=ax)
+        firsts = {entry.method: entry for entry in reversed(comparison.entries)}
+        shown = [firsts[name] for name in ("standard", "tacp", "stacp", "pas") if name in firsts]
+        shown = shown if len(shown) > 1 else list(firsts.values())[::-1][:4]
+    plot_class_coverage({entry.name: entry for entry in shown}, comparison.class_counts, ax=panels[-1])
+    return figure

@@ -1,0 +1,113 @@
+"""The plots hold the numbers that they claim to show."""
+
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+import tacp_torch as tacp
+from tacp_torch import plots
+from tacp_torch.data import simulated_outputs
+
+DATA = simulated_outputs(rows=600, num_classes=10)
+OPTIONS = {"class_counts": DATA.class_counts, "trials": 3}
+
+
+@pytest.fixture
+def ax():
+    return plots.new_figure()[1][0]
+
+
+def result(*, alpha=0.1, eta=0.5):
+    head = None if eta is None else tacp.head_classes(DATA.class_counts, eta=eta)
+    predictor = tacp.ConformalPredictor(tacp.LAC(), alpha=alpha)
+    return tacp.run_trials(predictor, DATA.logits, DATA.labels, tacp.random_splits(600, trials=3), head=head)
+
+
+def test_the_distribution_is_sorted_and_split_at_the_head(ax):
+    assert plots.plot_class_distribution([10, 40, 30, 20], eta=0.7, ax=ax) is ax
+    assert [patch.get_data().values.tolist() for patch in ax.patches] == [[40, 30], [20, 10]]
+    assert ax.patches[0].get_label() == "Head: 2 of the classes, 70% of the examples"
+
+
+def test_class_coverage_skips_absent_classes_and_keeps_those_never_trained_on(ax):
+    by_class = torch.tensor([[[1, 3], [0, 0], [1, 1]], [[0, 4], [0, 0], [0, 0]]])  # missed, covered
+    made = tacp.TrialResult(0.2, by_class, torch.ones(2, 6, 2), torch.ones(2), {})
+    plots.plot_class_coverage({"made": made}, [50, 4, 0], ax=ax)
+    np.testing.assert_allclose(ax.collections[0].get_offsets(), [[50, 87.5], [2, 50]])
+    assert ax.lines[-1].get_ydata()[0] == 80
+
+
+def test_sweeps_draw_the_head_solid_and_the_tail_dashed():
+    _, (first, second, third) = plots.new_figure(columns=3)
+    by_alpha, by_eta = [result(alpha=0.2), result()], [result(eta=0.3), result(eta=0.7)]
+    plots.plot_coverage_by_alpha({"LAC": by_alpha}, ax=first)
+    plots.plot_coverage_by_eta({"LAC": by_eta}, [0.3, 0.7], ax=second)
+    for ax, results, xs in ((first, by_alpha, [80, 90]), (second, by_eta, [0.3, 0.7])):
+        for line, name, style in zip(ax.lines, ("cov_head", "cov_tail"), ("-", "--"), strict=False):
+            ys = [100 * float(getattr(one, name).mean()) for one in results]
+            np.testing.assert_allclose(line.get_xydata().T, [xs, ys], rtol=1e-6)
+            assert line.get_linestyle() == style
+    plots.plot_gap_by_eta({"LAC": by_eta}, [0.3, 0.7], ax=third)
+    np.testing.assert_allclose(third.lines[0].get_ydata(), [float(one.cov_gap_ht.mean()) for one in by_eta], rtol=1e-6)
+
+
+def test_bars_stand_at_their_methods(ax):
+    found = tacp.compare(DATA.logits, DATA.labels, scores="lac,aps", methods="standard,partition-wise", **OPTIONS)
+    plots.plot_gaps(found, figure="avg_size", ax=ax)
+    names = [label.get_text() for label in ax.get_yticklabels()]
+    bars = [(names[round(bar.get_center()[1])], bar.get_width()) for bar in ax.patches[:4]]
+    assert sorted(bars) == sorted((entry.label, entry.mean("avg_size")) for entry in found.entries)
+
+
+def test_the_frontier_shows_every_entry_and_stars_the_recommended(ax):
+    found = tacp.frontier(DATA.logits, DATA.labels, scores="lac", methods="pas,rc3p", **OPTIONS)
+    drawn = {marks.get_label(): marks for marks in plots.plot_frontier(found, ax=ax).collections}
+    best = found.recommendation.entry
+    assert drawn.pop("Recommended").get_offsets().tolist() == [[best.mean("avg_size"), best.mean("cov_gap")]]
+    assert sum(len(marks.get_offsets()) for marks in drawn.values()) == len(found.entries)
+    assert drawn["RC3P"].get_facecolor()[0, :3].tolist() == [1, 1, 1]
+
+
+def test_a_figure_is_saved_whatever_its_title(tmp_path):
+    found = tacp.compare(DATA.logits, DATA.labels, scores="lac", methods="classwise", **OPTIONS)
+    plots.save_figure(plots.comparison_figure(found, title=r"run$\frac$_1.npz"), tmp_path / "o.PNG")
+    assert (tmp_path / "o.PNG").read_bytes().startswith(b"\x89PNG")
+
+
+def test_without_axes_a_plot_opens_its_own_figure():
+    import matplotlib.pyplot as plt
+
+    plt.switch_backend("agg")
+    figure = plots.plot_class_distribution([3, 1]).figure
+    assert plt.gcf() is figure
+    plt.close(figure)
+
+
+def test_the_manuals_examples_run(tmp_path, monkeypatch):
+    page, names = (Path(__file__).parents[1] / "docs" / "compare.md").read_text(encoding="utf-8"), {}
+    monkeypatch.chdir(tmp_path)
+    exec("\n".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL)), names)
+    assert names["front"].recommendation.entry.name in (tmp_path / "frontier.svg").read_text(encoding="utf-8")
+
+
+def test_mistakes_are_named(ax):
+    with pytest.raises(ValueError, match="no head"):
+        plots.plot_coverage_by_alpha({"LAC": [result(eta=None)]}, ax=ax)
+    with pytest.raises(ValueError, match="1 results for 2 values"):
+        plots.plot_gap_by_eta({"LAC": [result()]}, [0.1, 0.2], ax=ax)
+    with pytest.raises(ValueError, match="has 2 entries"):
+        plots.plot_class_coverage({"LAC": result()}, [2, 1], ax=ax)
+    with pytest.raises(ValueError, match="dict by name"):
+        plots.plot_class_coverage(result(), DATA.class_counts, ax=ax)
+
+
+def test_the_command_and_the_plots_import_no_optional_package():
+    code = (
+        "import sys, tacp_torch.cli.compare; assert not {'matplotlib', 'torchvision', 'lightning'} & set(sys.modules)"
+    )
+    subprocess.run([sys.executable, "-c", code], check=True, cwd=Path(__file__).parents[1])
