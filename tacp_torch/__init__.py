@@ -46,7 +46,7 @@ if TYPE_CHECKING:
     from tacp_torch.rows import Rows
     from tacp_torch.saving import load
     from tacp_torch.scores import APS, LAC, PAS, RAPS, SAPS, Margin, Score, TopK
-    from tacp_torch.serving import label_lists
+    from tacp_torch.serving import label_lists, request_draws
     from tacp_torch.trials import Pool, run_trials
 
 # Only what needs no extra, so that `import *` always works.
@@ -85,6 +85,7 @@ __all__ = [
     "load",
     "memory_budget",
     "random_splits",
+    "request_draws",
     "run_trials",
 ]
 
@@ -105,7 +106,7 @@ _HOMES = {
     "rows": "Rows",
     "saving": "load",
     "scores": "APS LAC PAS RAPS SAPS Margin Score TopK",
-    "serving": "label_lists",
+    "serving": "label_lists request_draws",
     "trials": "Pool run_trials",
 }
 _MODULE_OF = {name: module for module, names in _HOMES.items() for name in names.split()}

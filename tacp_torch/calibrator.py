@@ -96,8 +96,8 @@ class Calibrator:
             self._offer(Sample(index, values))
 
     def _append(self, batch: Records) -> None:
-        end = self._count + len(batch.index)
-        if self._store is None or end > len(self._store.index):
+        end = self._count + len(batch.ids)
+        if self._store is None or end > len(self._store.ids):
             with torch.inference_mode(False):  # later batches may come from outside inference mode
                 size = max(end, 2 * self._count)
                 grown = Records(*(field.new_empty(size, *field.shape[1:]) for field in self._store or batch))
@@ -110,22 +110,22 @@ class Calibrator:
 
     def _offer(self, rows: Sample) -> None:
         assert self._store is not None
-        if self._worst_key is not None and on_host(rows.index):  # most later rows need not even be copied
-            wanted = keys(rows.index, self._seed, Stream.SAMPLE) <= self._worst_key
-            rows = Sample(rows.index[wanted], rows.values[wanted])
+        if self._worst_key is not None and on_host(rows.ids):  # most later rows need not even be copied
+            wanted = keys(rows.ids, self._seed, Stream.SAMPLE) <= self._worst_key
+            rows = Sample(rows.ids[wanted], rows.values[wanted])
         rows = rows.thinned(self._seed)
-        self._samples.append(Sample(rows.index.clone(), rows.values.to(self._store.u.dtype, copy=True)))
-        self._sampled += len(rows.index)
+        self._samples.append(Sample(rows.ids.clone(), rows.values.to(self._store.u.dtype, copy=True)))
+        self._sampled += len(rows.ids)
         if self._sampled > 1.25 * sample_limit(rows.values.shape[-1]):
             self._samples = [self._sample()]
-            self._sampled = len(self._samples[0].index)
-            self._worst_key = keys(self._samples[0].index, self._seed, Stream.SAMPLE).max()
+            self._sampled = len(self._samples[0].ids)
+            self._worst_key = keys(self._samples[0].ids, self._seed, Stream.SAMPLE).max()
 
     def _sample(self) -> Sample:
         sample = Sample.joined(self._samples)
         if self._numbered:
-            first = _first_of_each(sample.index)
-            sample = Sample(sample.index[first], sample.values[first])
+            first = _first_of_each(sample.ids)
+            sample = Sample(sample.ids[first], sample.values[first])
         return sample.thinned(self._seed)
 
     def _labelled(self) -> Labelled:
@@ -137,7 +137,7 @@ class Calibrator:
             self._like_probs = False
         records = self._store.select(slice(self._count))
         if self._numbered:
-            records = records.select(_first_of_each(records.index))
+            records = records.select(_first_of_each(records.ids))
         return Labelled(records, self._num_classes, self._sample() if self._keeps_sample else None, self._seed)
 
     def _export(self) -> dict[str, Any] | None:

@@ -1,7 +1,8 @@
 """Seeded randomness as a hash of each row's index.
 
 No generator's state is involved, so a draw is the same on every device and in every version of torch, however
-the rows are batched or spread over processes, and the global generator is left alone.
+the rows are batched or spread over processes, and the global generator is left alone. Saved predictors rely on
+these functions staying as they are: `with_alpha` repeats the inner split of `Clustered`.
 """
 
 from enum import IntEnum

@@ -69,10 +69,12 @@ def quantile_of(
 
 def _warn(method: Method, num_classes: int, troubles: Tensor) -> None:
     worst, affected = troubles.amax(-1).tolist(), (troubles > 0).sum(-1).tolist()
+    has_head = method.penalty is not None and method.penalty.head is not None
+    lack = "The tuning rows lack head or tail classes" if has_head else "There were no tuning rows"
     messages = (
         method.quantile._warning(worst[0], method.alpha, num_classes),
-        "The tuning rows lack head or tail classes, so there was no gap to minimise and the weakest setting was "
-        "taken. Add calibration rows, or fix `lam` and `k_r`.",
+        f"{lack}, so there was no gap to minimise and the weakest setting was taken. Add calibration rows, or fix "
+        "the tunable values.",
         f"No setting fits size_budget={method.size_budget}, so the unadjusted score was taken. Raise the budget, "
         "or add weaker settings to the grid.",
     )

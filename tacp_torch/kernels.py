@@ -5,6 +5,8 @@ CPU tensors, where NumPy sorts and compares many times faster. The two give iden
 orders and counts, and does no arithmetic on scores.
 """
 
+import functools
+import timeit
 from typing import Any
 
 import numpy as np
@@ -32,9 +34,38 @@ def constant(values: Any, like: Tensor, dtype: torch.dtype | None = None) -> Ten
 
 def sort_values(values: Tensor) -> Tensor:
     """`values` in rising order, NaN last."""
-    if on_host(values):
-        return torch.from_numpy(np.sort(values.numpy()))
-    return values.sort(-1).values
+    if not on_host(values):
+        return values.sort(-1).values
+    array = values.numpy()
+    by_halves = array.size > 8192 and array.dtype == np.float32 and _halves_are_faster(array.shape[-1])
+    return torch.from_numpy(_sort_by_halves(array) if by_halves else np.sort(array))
+
+
+def _sort_by_halves(array: np.ndarray) -> np.ndarray:
+    """Sort one half of each row up and the other down, part them into the low and the high half, and sort those."""
+    half = array.shape[-1] // 2
+    sides = np.empty((2, *array.shape[:-1], half), array.dtype)
+    sides[0] = array[..., :half]
+    np.negative(array[..., half:], out=sides[1])
+    sides.sort()
+    np.negative(sides[1], out=sides[1])
+    out = np.empty(array.shape, array.dtype)
+    np.minimum(*sides, out=out[..., :half])
+    np.maximum(*sides, out=out[..., half:])
+    out.reshape(-1, half).sort()
+    return out
+
+
+@functools.cache
+def _halves_are_faster(width: int) -> bool:
+    """With AVX-512, NumPy sorts up to 512 floats in registers, and longer rows with an instruction that is very
+    slow on some processors (AMD's Zen 4). There two rounds of halves are twice as fast. Timing both tells.
+    """
+    if width % 2 or not 512 < width <= 1024:
+        return False
+    probe = np.random.default_rng(0).random((16, width), dtype=np.float32)
+    whole, halves = (min(timeit.repeat(functools.partial(f, probe), number=1)) for f in (np.sort, _sort_by_halves))
+    return halves < whole
 
 
 def argsort(values: Tensor) -> Tensor:

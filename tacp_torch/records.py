@@ -22,7 +22,7 @@ SAMPLE_ENTRIES = 2**23
 class Records(NamedTuple):
     """The true labels' side of N rows. Rows come first in every field."""
 
-    index: Tensor  # [N], each row's number in its data set
+    ids: Tensor  # [N], each row's number in its data set
     labels: Tensor  # [N]
     ranks: Tensor  # [N]
     u: Tensor  # [N]
@@ -36,16 +36,16 @@ class Records(NamedTuple):
 class Sample(NamedTuple):
     """Whole rows, from which set sizes can be measured."""
 
-    index: Tensor  # [M]
+    ids: Tensor  # [M]
     values: Tensor  # [M, K]
 
     def thinned(self, seed: Seed) -> "Sample":
         """The rows with the smallest keys, as many as are allowed. Thinning in stages gives the same rows."""
         limit = sample_limit(self.values.shape[-1])
-        if len(self.index) <= limit:
+        if len(self.ids) <= limit:
             return self
-        kept = keys(self.index, seed, Stream.SAMPLE).topk(limit, largest=False).indices
-        return Sample(self.index[kept], self.values[kept])
+        kept = keys(self.ids, seed, Stream.SAMPLE).topk(limit, largest=False).indices
+        return Sample(self.ids[kept], self.values[kept])
 
     @staticmethod
     def joined(samples: Sequence["Sample"]) -> "Sample":

@@ -111,7 +111,7 @@ class Pool:
             u = None if u is None else as_draws(u, lead, values, working_dtype(values), method.validate_args)
             self._scored = _ScoredRows(method, values, labels, u, self._seed)
         records = self._scored.records(method, predictor.score)
-        sample = Sample(records.index, values).thinned(self._seed) if method._grid.has_unadjusted else None
+        sample = Sample(records.ids, values).thinned(self._seed) if method._grid.has_unadjusted else None
         fitted = fit(method, Labelled(records, classes, sample, self._seed), splits, keep_rows=False)
         by_class, by_size, size_sum = _tally(method, fitted, records, self._scored, splits)
         tuned = dict(zip(method._grid.names, fitted.settings.unbind(-1), strict=True))
@@ -124,13 +124,13 @@ class _ScoredRows:
     def __init__(self, method: Method, values: Tensor, labels: Tensor, u: Tensor | None, seed: int) -> None:
         self.reading = (method.class_dim, method.inputs, method.validate_args, budget())
         self.values, self.labels = values, labels
-        self.index = torch.arange(len(labels), device=labels.device)
+        self.ids = torch.arange(len(labels), device=labels.device)
         if method.validate_args:
             check_labels(labels, values.shape[-1])
             if method.inputs == "logits" and look_like_probs(values):
                 warn_of_probs()
         dtype = working_dtype(values)
-        self.u = seeded_draws(method, values, labels, self.index, seed, dtype) if u is None else u
+        self.u = seeded_draws(method, values, labels, self.ids, seed, dtype) if u is None else u
         self.parts = row_chunks(values, self.u)
         room = 2 * budget() // 3 // (5 * dtype.itemsize * values.shape[-1])  # inputs, order, ranks and two tables
         self.rows = [method._rows(values[part], self.u[part, None]) for part in self.parts if part.stop <= room]
@@ -144,7 +144,7 @@ class _ScoredRows:
         key = (score, method._grid.score_settings)
         if self.latest is None or self.latest[0] != key:
             self.latest, self.tables = None, []
-            self.latest = key, record(method, self.values, self.labels, self.index, self.u, self.rows, self.tables)
+            self.latest = key, record(method, self.values, self.labels, self.ids, self.u, self.rows, self.tables)
         return self.latest[1]
 
     def chunks(self, method: Method) -> Iterator[tuple[slice, Rows, Table | None]]:

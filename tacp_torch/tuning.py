@@ -23,7 +23,7 @@ _TIE = 2e-5  # gaps closer than this many points differ by float32's rounding al
 class Labelled(NamedTuple):
     """The rows that a calibration draws on."""
 
-    records: Records  # in rising order of their index
+    records: Records  # in rising order of their ids
     num_classes: int
     sample: Sample | None
     seed: Seed
@@ -145,7 +145,7 @@ def _total_sizes(method: Method, data: Labelled, mask: Tensor, cuts: list[tuple[
     """`[G, T]`: the labels in the sets of the sampled tuning rows, all told."""
     assert data.sample is not None
     values, records = data.sample.values, data.records
-    place = torch.searchsorted(records.index, data.sample.index)
+    place = torch.searchsorted(records.ids, data.sample.ids)
     mask, u, settings = mask[:, place], records.u[place, None], method._grid.values(records.u)
     widest = max(len(chosen) for chosen, _ in cuts)
     totals = torch.zeros((), dtype=torch.long, device=mask.device)

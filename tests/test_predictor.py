@@ -70,8 +70,8 @@ def test_a_single_row_of_a_class_is_no_crash(quantile, labels, device):
 
 @pytest.mark.parametrize("label", [0, 5])
 def test_tuning_without_head_or_tail_takes_the_weakest_setting(label, device):
+    predictor = ConformalPredictor(tacp.APS(), tacp.TACP(COUNTS))
     with pytest.warns(ConformalWarning, match="lack head or tail"):
-        predictor = ConformalPredictor(tacp.APS(), tacp.TACP(COUNTS))
         predictor.calibrate(simulate(50, device=device)[0], torch.full((50,), label))
     assert (predictor.tuned["lam"].item(), predictor.tuned["k_r"].item()) == (pytest.approx(0.001), 15)
     assert "tuned lam=0.001, k_r=15" in repr(predictor)
@@ -258,10 +258,10 @@ def test_a_size_budget_samples_the_same_rows_whatever_the_batches(monkeypatch):
         calibrator = tacp.Calibrator(build("PAS", size_budget=1.2))
         for batch in zip(logits.split(size), labels.split(size), strict=True):
             calibrator.update(*batch)
-            assert sum(len(sample.index) for sample in calibrator._samples) <= 1.25 * 300
+            assert sum(len(sample.ids) for sample in calibrator._samples) <= 1.25 * 300
         sample = calibrator._labelled().sample
-        assert torch.equal(sample.values, logits[sample.index])
-        samples.append(sample.index.sort().values)
+        assert torch.equal(sample.values, logits[sample.ids])
+        samples.append(sample.ids.sort().values)
     assert torch.equal(*samples)
     assert len(samples[0]) == 300
     assert 1300 < samples[0].float().mean() < 1700

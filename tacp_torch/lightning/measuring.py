@@ -97,7 +97,7 @@ def _same_rows(first: Tensor | None, second: Tensor | None) -> bool:
 
 def held_out(predictor: ConformalPredictor, data: Labelled) -> Counts:
     """Calibrate on a seeded half of the examples and count on the others. The predictor keeps its calibration."""
-    examples, place = example_of(data.records.index).unique(return_inverse=True)
+    examples, place = example_of(data.records.ids).unique(return_inverse=True)
     everyone = torch.ones_like(examples, dtype=torch.bool)[None]
     half = subsample(everyone, (everyone.sum(-1) + 1) // 2, data.seed, Stream.EVALUATION)[:, place]
     method = predictor._on(place.device)
@@ -117,7 +117,7 @@ def _count(predictor: ConformalPredictor, chosen: Tensor, cut: Cut, data: Labell
     """Coverage comes from the records of all `wanted` rows, and sizes from those of them that are in the sample."""
     records, sample = data.records, data.sample
     assert sample is not None
-    place = torch.searchsorted(records.index, sample.index)
+    place = torch.searchsorted(records.ids, sample.ids)
     values, place = sample.values[wanted[place]], place[wanted[place]]
     settings = predictor._grid.values(records.u)[chosen]
     sampled = _count_sets(predictor, settings, cut, values, records.labels[place], records.u[place])
