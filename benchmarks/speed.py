@@ -14,6 +14,7 @@ import sys
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
+from itertools import cycle
 
 import contestants
 import torch
@@ -131,7 +132,9 @@ class Bench:
         callers["Softmax"] = lambda logits: logits.softmax(-1)
         yield f"| Rows | {' | '.join(callers)} |\n|--:|{'--:|' * len(callers)}"
         for rows in sorted({min(size, len(test)) for size in (1, 256, 4096)}):
-            works = {name: partial(call, test[:rows]) for name, call in callers.items()}
+            # Other rows each time, or the processor learns the branches of a sort.
+            batches = [batch for batch in test.split(rows) if len(batch) == rows]
+            works = {name: partial(next, map(call, cycle(batches))) for name, call in callers.items()}
             self.medians(works)
             times = self.medians(works, max(3, min(400, 5000 // rows)))
             against = times.get("TorchCP APS")

@@ -3,6 +3,7 @@
 Shapes and types are always checked. Functions named `check_*` read values, and so wait for the device.
 """
 
+import math
 from typing import Any
 
 import numpy as np
@@ -119,7 +120,7 @@ def check_labels(labels: Tensor, num_classes: int) -> None:
 def check_values(values: Tensor, are_probs: bool, first_row: int = 0) -> None:
     """Refuse rows of `[N, K]` that no softmax or probability vector can be made of."""
     top = values.amax(-1)
-    if not top.isfinite().all():
+    if not math.isfinite(top.sum()) and not top.isfinite().all():  # the sum is the quicker test, but can overflow
         row = int((~top.isfinite()).nonzero()[0])
         fault = "is -inf throughout" if top[row] < 0 else f"holds {float(top[row])}"
         raise ValueError(

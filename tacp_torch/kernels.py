@@ -43,17 +43,13 @@ def sort_values(values: Tensor) -> Tensor:
 
 def _sort_by_halves(array: np.ndarray) -> np.ndarray:
     """Sort one half of each row up and the other down, part them into the low and the high half, and sort those."""
-    half = array.shape[-1] // 2
-    sides = np.empty((2, *array.shape[:-1], half), array.dtype)
-    sides[0] = array[..., :half]
-    np.negative(array[..., half:], out=sides[1])
-    sides.sort()
-    np.negative(sides[1], out=sides[1])
-    out = np.empty(array.shape, array.dtype)
-    np.minimum(*sides, out=out[..., :half])
-    np.maximum(*sides, out=out[..., half:])
-    out.reshape(-1, half).sort()
-    return out
+    sides = torch.from_numpy(array).unflatten(-1, (2, -1)).clone(memory_format=torch.contiguous_format)
+    sides.numpy().sort()
+    up, down = sides[..., 0, :], sides[..., 1, :].flip(-1)
+    torch.maximum(up, down, out=sides[..., 1, :])
+    torch.minimum(up, down, out=up)
+    sides.numpy().sort()
+    return sides.numpy().reshape(array.shape)
 
 
 @functools.cache
@@ -131,19 +127,50 @@ def count_at_most(*pairs: tuple[Tensor, Tensor]) -> Tensor:
         for values, limits in pairs[1:]:
             inside = inside & (values <= limits)
         return inside.sum(-1)
-    arrays = [(values.numpy(), limits.numpy()) for values, limits in pairs]
-    *lead, width = np.broadcast_shapes(*(array.shape for pair in arrays for array in pair))
-    flags = np.zeros((*lead, width + -width % 8), dtype=bool)
-    np.less_equal(*arrays[0], out=flags[..., :width])
-    for pair in arrays[1:]:
+    return torch.from_numpy(_count_flags(_flags(*((values.numpy(), limits.numpy()) for values, limits in pairs))))
+
+
+def _flags(*pairs: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
+    """Where `values <= limits` in every pair, padded with false to whole words."""
+    *lead, width = np.broadcast(*(array for pair in pairs for array in pair)).shape
+    flags = np.empty((*lead, width + -width % 8), dtype=bool)
+    flags[..., width:] = False
+    np.less_equal(*pairs[0], out=flags[..., :width])
+    for pair in pairs[1:]:
         flags[..., :width] &= np.less_equal(*pair)
-    # Adding words adds eight flags at once, and the product's top byte is the sum of a word's bytes.
-    words, total = flags.view(np.uint64), np.zeros(lead, dtype=np.uint64)
+    return flags
+
+
+def _count_flags(flags: np.ndarray) -> np.ndarray:
+    """Adding words adds eight flags at once, and a product then gathers the sum of a word's lanes at its top."""
+    words, total = flags.view(np.uint64), np.zeros(flags.shape[:-1], dtype=np.uint64)
     for start in range(0, words.shape[-1], 255):
         lanes = words[..., start : start + 255].sum(-1)
         lanes = (lanes & 0x00FF00FF00FF00FF) + ((lanes >> 8) & 0x00FF00FF00FF00FF)
         total += (lanes * 0x0001000100010001) >> 48
-    return torch.from_numpy(total.view(np.int64))
+    return total.view(np.int64)
+
+
+def count_up_to(values: Tensor, limits: Tensor) -> Tensor:
+    """`[B, T, n]`: how many of each row of `values` `[B, n, K]` are at most each of `limits` `[B, T]`."""
+    if not on_host(values):
+        per_row = limits[:, None].expand(-1, values.shape[1], -1).contiguous()
+        return torch.searchsorted(values.sort(-1).values.contiguous(), per_row, right=True).mT
+    counts = []
+    for array, own in zip(values.numpy(), limits.numpy(), strict=True):  # limits lie close, so few values are between
+        below = _flags((array, own.min()))
+        row, column = np.divmod(np.flatnonzero(_flags((array, own.max())) ^ below), below.shape[-1])
+        counts.append(count_band(_count_flags(below), row, array[row, column], own))
+    return torch.stack(counts) if len(counts) > 1 else counts[0][None]
+
+
+def count_band(certain: np.ndarray, row: np.ndarray, values: np.ndarray, limits: np.ndarray) -> Tensor:
+    """`[T, n]`: `certain` `[n]`, plus how many of the `values` in each `row` are at most each of `limits` `[T]`."""
+    order, rows = limits.argsort(), len(certain)
+    first_limit = limits[order].searchsorted(values)
+    steps = np.bincount(first_limit * rows + row, minlength=(len(limits) + 1) * rows).reshape(-1, rows)[:-1]
+    steps[0] += certain
+    return torch.from_numpy(np.cumsum(steps, 0, out=steps)[order.argsort()])
 
 
 def count_by(flags: Tensor, groups: Tensor, num_groups: int) -> Tensor:

@@ -104,7 +104,7 @@ class Method(Part):
 
     def _rows(self, values: Tensor, u: Tensor) -> Rows:
         """Rows from `values` `[n, K]` and `u` `[n, 1]`, in the precision of `u`."""
-        return Rows(values.to(u.dtype).contiguous(), u, self.inputs == "probs")
+        return Rows((values if values.dtype == u.dtype else values.to(u.dtype)).contiguous(), u, self.inputs == "probs")
 
     def _table(self, rows: Rows, settings: Tensor) -> Table:
         """The unpenalised scores under `settings` `[B, P]`."""

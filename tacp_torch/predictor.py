@@ -146,7 +146,7 @@ class ConformalPredictor(Method):
             raise ValueError(f"`alphas` must list at least one alpha, such as [0.05, 0.1], but got {alphas!r}.")
         if u is None:
             values, lead = as_rows(as_tensor("logits", logits), self.class_dim, self.num_classes)
-            u = draw(values[:, :1].to(self._state().limits.dtype), generator).view(lead)
+            u = draw(values, self._state().limits.dtype, generator).view(lead)
         return torch.stack([self.with_alpha(alpha)(logits, u) for alpha in alphas])
 
     def with_alpha(self, alpha: float) -> "ConformalPredictor":
@@ -261,9 +261,10 @@ class ConformalPredictor(Method):
         values, lead = as_rows(logits, self.class_dim, limits.shape[-1])
         if u is not None:
             u = as_draws(u, lead, values, limits.dtype, self.validate_args)[:, None]
+        elif self._uses_draws:
+            u = draw(values, limits.dtype, generator)
         else:
-            column = values[:, :1].to(limits.dtype)
-            u = draw(column, generator) if self._uses_draws else torch.ones_like(column)
+            u = values.new_ones((values.shape[0], 1), dtype=limits.dtype)
         here = self
         if eager and values.device != limits.device:  # a move to `meta` would lose the calibration
             here = (replica(self) if values.is_meta else self).to(values.device)
@@ -275,7 +276,7 @@ class ConformalPredictor(Method):
                 check_values(rows._values, self.inputs == "probs", first_row)
             return function(rows)
 
-        parts = chunks(len(values), 20 * limits.numel(), values) if eager else []
+        parts = chunks(values.shape[0], 20 * limits.numel(), values) if eager and values.shape[0] > 1 else []
         if len(parts) < 2:
             out = apply(values, u)
         else:

@@ -8,9 +8,6 @@ from torch import Tensor
 
 from tacp_torch.metrics import functional
 
-SIZE_BINS = (0, *functional.SIZE_EDGES, math.inf)
-"""The largest size in each bin of `TrialResult.by_size`: the usual strata, with empty sets apart."""
-
 FIELDS = {
     "coverage": "Coverage (%)",
     "avg_size": "AvgSize",
@@ -41,14 +38,12 @@ class TrialResult:
 
     Attributes:
         by_class: `[T, K, 2]`, the missed and the covered test rows of each class.
-        by_size: `[T, 6, 2]`, the same for sets of 0, 1, 2-3, 4-10, 11-100 and more labels.
-        size_sum: `[T]`, the labels in all test sets.
+        by_size: `[T, K + 1, 2]`, the same for each set size from 0 to K.
     """
 
     alpha: float
     by_class: Tensor
     by_size: Tensor
-    size_sum: Tensor
     tuned: dict[str, Tensor]
     head: Tensor | None = None
     class_counts: Tensor | None = None
@@ -65,7 +60,7 @@ class TrialResult:
 
     @property
     def avg_size(self) -> Tensor:
-        return self.size_sum.float() / self._rows
+        return (self.by_size.sum(-1) * self._sizes).sum(-1).float() / self._rows
 
     @property
     def cov_gap(self) -> Tensor:
@@ -122,7 +117,8 @@ class TrialResult:
 
     @property
     def size_stratified_violation(self) -> Tensor:
-        strata = torch.cat([self.by_size[:, :2].sum(1, keepdim=True), self.by_size[:, 2:]], 1)
+        strata = self.by_size.new_zeros(len(self.by_size), len(functional.SIZE_EDGES) + 1, 2)
+        strata.index_add_(1, functional.size_bins(self._sizes, functional.SIZE_EDGES), self.by_size)
         return functional.size_stratified_violation(strata[..., 1], strata.sum(-1), self.alpha)
 
     @property
@@ -148,7 +144,7 @@ class TrialResult:
         }
 
     def __repr__(self) -> str:
-        lines = [f"{len(self.size_sum)} trials at alpha={self.alpha:g}, mean ± std"]
+        lines = [f"{len(self.by_size)} trials at alpha={self.alpha:g}, mean ± std"]
         for name, (mean, std) in self.summary().items():
             heading = FIELDS.get(name, name)
             scale, digits = (100 if heading.endswith("(%)") else 1), (2 if name in FIELDS else 3)
@@ -160,12 +156,16 @@ class TrialResult:
         return self.by_class[..., 1], self.by_class.sum(-1)
 
     @property
+    def _sizes(self) -> Tensor:
+        return torch.arange(self.by_size.shape[1], device=self.by_size.device)
+
+    @property
     def _rows(self) -> Tensor:
         return self.by_size.sum((1, 2)).float()
 
     @property
     def _undefined(self) -> Tensor:
-        return torch.full_like(self.size_sum, math.nan, dtype=torch.float32)
+        return torch.full_like(self._rows, math.nan)
 
     def _shot(self, group: int) -> Tensor:
         if self.class_counts is None:

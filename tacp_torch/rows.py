@@ -1,5 +1,6 @@
 """A batch of model outputs, as a score sees it."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -93,14 +94,15 @@ class Rows:
 
     def _broken(self) -> Tensor:
         """Bool `[N, 1]`: rows with a NaN or +inf, or with nothing but -inf."""
-        if "rising" in self._order and not in_graph():
-            top = self._rising[:, -1:]
-        else:
-            top = self._values.amax(-1, keepdim=True)
-        broken = (top - top).isnan() if not in_graph() else ~top.isfinite()
-        if in_graph():  # ONNX does not promise that a maximum passes NaN on
-            broken = broken | self._values.isnan().any(-1, keepdim=True)
-        return broken
+        broken = ~self._values.amax(-1, keepdim=True).isfinite()
+        # ONNX does not promise that a maximum passes NaN on.
+        return broken | self._values.isnan().any(-1, keepdim=True) if in_graph() else broken
+
+    def _all_finite(self) -> bool:
+        """Whether no row is broken, on the host."""
+        rising = self._order.get("rising")
+        top = self._values.amax(-1).numpy() if rising is None else rising.numpy()[:, -1]
+        return np.count_nonzero(np.isfinite(top)) == len(top)
 
     def _likeliest(self) -> Tensor:
         """Bool `[N, K]`: the most likely label, and any that tie with it."""

@@ -6,7 +6,7 @@
 import torch
 from torch import Tensor
 
-from tacp_torch.kernels import compare, count_at_most, in_graph, on_host, sort_values
+from tacp_torch.kernels import compare, count_at_most, count_up_to, in_graph, on_host
 from tacp_torch.memory import chunks
 from tacp_torch.method import Method
 from tacp_torch.quantiles.base import Cut
@@ -38,8 +38,7 @@ def build_sets(method: Method, rows: Rows, settings: Tensor, cut: Cut) -> Tensor
             sets.index_copy_(-1, labels, inside)
     if not method.allow_empty:
         sets = sets | (rows._likeliest() & ~sets.any(-1, keepdim=True))
-    broken = rows._broken()
-    return sets if on_host(broken) and not broken.numpy().any() else sets | broken
+    return sets if on_host(sets) and rows._all_finite() else sets | rows._broken()
 
 
 class SetSizes:
@@ -48,8 +47,13 @@ class SetSizes:
     def __init__(self, method: Method, settings: Tensor, cut: Cut) -> None:
         self.method, self.settings, self.cut = method, settings, cut
         self.alike: list[tuple[Tensor | slice, Tensor, Cut]] | None = None
+        self.finite: tuple[Tensor, Cut] | None = None
         if not method._grid.varying:
             self.alike = [(slice(None), settings[:1], cut)]
+            if on_host(settings) and cut.max_ranks is None:  # on a long tail most classes may be in every set
+                labels = (cut.limits < torch.inf).any(0).nonzero()[:, 0]
+                if 0 < len(labels) < cut.limits.shape[-1] // 2:
+                    self.finite = labels, Cut(cut.limits[None, :, labels])
         elif on_host(settings):  # trials that chose the same setting share its scores
             distinct, which = settings.unique(dim=0, return_inverse=True)
             groups = which.argsort().split(which.bincount().tolist())
@@ -61,16 +65,21 @@ class SetSizes:
         if table is not None and _one_threshold_for_most(method, table, cut):
             sizes = table.count_at_most(cut.limits[:, 0])
             return sizes if method.penalty is None else sizes - self._lost_to_penalty(table)
+        if table is not None and self.finite is not None:
+            labels, finite_cut = self.finite
+            scores = method._penalised(*table.at(labels.expand(len(rows.u), -1)), labels, rows.u, self.settings)
+            return count_sizes(scores, None, finite_cut)[0] + (rows.num_classes - len(labels))
+        ranks = None if cut.max_ranks is None else rows.ranks
         sizes = torch.empty(len(self.settings), len(rows.u), dtype=torch.long, device=rows.u.device)
         if self.alike is not None:
             for trials, setting, part in self.alike:
                 scores = all_scores(method, table or method._table(rows, setting), setting)
-                sizes[trials] = count_sizes(scores, rows, part.select(None))[0]
+                sizes[trials] = count_sizes(scores, ranks, part.select(None))[0]
             return sizes
         for trials in chunks(len(sizes), 5 * rows._values.nbytes):
             settings = self.settings[trials]
             scores = all_scores(method, table or method._table(rows, settings), settings)
-            sizes[trials] = count_sizes(scores, rows, cut.select((trials, None)))[:, 0]
+            sizes[trials] = count_sizes(scores, ranks, cut.select((trials, None)))[:, 0]
         return sizes
 
     def _lost_to_penalty(self, table: Table) -> Tensor:
@@ -89,18 +98,17 @@ class SetSizes:
         return torch.cat(lost)
 
 
-def count_sizes(scores: Tensor, rows: Rows, cut: Cut) -> Tensor:
+def count_sizes(scores: Tensor, ranks: Tensor | None, cut: Cut) -> Tensor:
     """`[B, T, n]`: the set sizes for `scores` `[B or 1, n, K]` under T cuts each, `[B, T, K or 1]`."""
     batch, trials, width = cut.limits.shape
     scores = scores.expand(batch, -1, -1)
-    if width == 1 and trials > 8:  # a sort costs about as much as eight comparisons
-        limits = cut.limits.mT.expand(-1, scores.shape[1], -1).contiguous()
-        return torch.searchsorted(sort_values(scores).contiguous(), limits, right=True).mT
+    if width == 1 and trials > 4:  # for fewer, comparing is cheaper
+        return count_up_to(scores, cut.limits[..., 0])
     sizes = []
     for some in chunks(trials, (4 if on_host(scores) else 12) * scores.numel(), scores):
         pairs = [(scores[:, None], cut.limits[:, some, None])]
-        if cut.max_ranks is not None:
-            pairs.append((rows.ranks, cut.max_ranks[:, some, None]))
+        if ranks is not None and cut.max_ranks is not None:
+            pairs.append((ranks, cut.max_ranks[:, some, None]))
         sizes.append(count_at_most(*pairs))
     return sizes[0] if len(sizes) == 1 else torch.cat(sizes, 1)
 

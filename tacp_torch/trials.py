@@ -25,7 +25,7 @@ from tacp_torch.method import Method
 from tacp_torch.part import replica
 from tacp_torch.predictor import ConformalPredictor
 from tacp_torch.records import Records, Sample, record, row_chunks, seeded_draws
-from tacp_torch.results import SIZE_BINS, TrialResult
+from tacp_torch.results import TrialResult
 from tacp_torch.rows import Rows
 from tacp_torch.scores.tables import Table
 from tacp_torch.sets import SetSizes, served_sizes
@@ -113,9 +113,9 @@ class Pool:
         records = self._scored.records(method, predictor.score)
         sample = Sample(records.ids, values).thinned(self._seed) if method._grid.has_unadjusted else None
         fitted = fit(method, Labelled(records, classes, sample, self._seed), splits, keep_rows=False)
-        by_class, by_size, size_sum = _tally(method, fitted, records, self._scored, splits)
+        by_class, by_size = _tally(method, fitted, records, self._scored, splits)
         tuned = dict(zip(method._grid.names, fitted.settings.unbind(-1), strict=True))
-        return TrialResult(method.alpha, by_class, by_size, size_sum, tuned, head, counts)
+        return TrialResult(method.alpha, by_class, by_size, tuned, head, counts)
 
 
 class _ScoredRows:
@@ -153,34 +153,32 @@ class _ScoredRows:
             yield part, rows, self.tables[number] if number < len(self.tables) else None
 
 
-def _tally(method: Method, fitted: Fit, records: Records, pool: _ScoredRows, splits: Tensor) -> tuple[Tensor, ...]:
-    """The test rows' counts, as `TrialResult` holds them."""
-    trials, classes, device = len(splits), pool.values.shape[-1], splits.device
-    by_class = torch.zeros(trials, 2 * classes, dtype=torch.int32, device=device)
-    by_size = torch.zeros(trials, 2 * len(SIZE_BINS), dtype=torch.int32, device=device)
-    size_sum = torch.zeros(trials, dtype=torch.long, device=device)
-    size_bin = 2 * torch.bucketize(torch.arange(classes + 1, device=device), constant(SIZE_BINS[:-1], size_sum))
+def _tally(method: Method, fitted: Fit, records: Records, pool: _ScoredRows, splits: Tensor) -> tuple[Tensor, Tensor]:
+    """The missed and covered test rows by class, `[T, K, 2]`, and by the size of their set, `[T, K + 1, 2]`."""
+    trials, classes, varies = len(splits), pool.values.shape[-1], bool(method._grid.varying)
+    by_class = torch.zeros(trials, 2 * classes, dtype=torch.int32, device=splits.device)
+    by_size = torch.zeros(trials, 2 * classes + 2, dtype=torch.int32, device=splits.device)
     groups = [
         (some, fitted.cut.select(some), SetSizes(method, fitted.settings[some], fitted.cut.select(some)))
         for some in chunks(trials, 64 * pool.parts[0].stop)
     ]
+    shared = None if varies else true_scores(method, records, fitted.chosen[:1])
     for part, rows, table in pool.chunks(method):
         true = records.select(part)
         if table is None and len(method._grid.score_settings) == 1:
             table = method._table(rows, fitted.settings)
         for some, cut, count_sizes in groups:
             sizes, test = count_sizes(rows, table), (~splits[some, part]).int()
-            scores = true_scores(method, true, fitted.chosen[some] if method._grid.varying else fitted.chosen[:1])
+            scores = true_scores(method, true, fitted.chosen[some]) if shared is None else shared[:, part]
             covered = cut.covers(scores, true.labels, true.ranks)
             if not method.allow_empty:
                 covered |= (sizes == 0) & rows._likeliest().gather(-1, true.labels[:, None])[:, 0]
             if not method.validate_args:
                 covered |= rows._broken()[:, 0]
-            sizes, covered = served_sizes(method, rows, sizes).contiguous(), covered.long()
-            size_sum[some] += (sizes * test).sum(-1)
-            by_class[some].scatter_add_(-1, covered + 2 * true.labels, test)
-            by_size[some].scatter_add_(-1, size_bin.expand(len(sizes), -1).gather(-1, sizes).add_(covered), test)
-    return by_class.view(trials, -1, 2), by_size.view(trials, -1, 2), size_sum
+            covered = covered.long()
+            by_class[some].scatter_add_(-1, covered.add(true.labels, alpha=2), test)
+            by_size[some].scatter_add_(-1, covered.add_(served_sizes(method, rows, sizes), alpha=2), test)
+    return by_class.view(trials, -1, 2), by_size.view(trials, -1, 2)
 
 
 def _as_head(head: Tensor | Sequence[bool], classes: int) -> Tensor:

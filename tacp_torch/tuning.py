@@ -155,6 +155,11 @@ def _total_sizes(method: Method, data: Labelled, mask: Tensor, cuts: list[tuple[
         sums = []
         for chosen, cut in cuts:
             scores = all_scores(method, shared or method._table(rows, settings[chosen]), settings[chosen])
-            sums.append((served_sizes(method, rows, count_sizes(scores, rows, cut)) * mask[:, part]).sum(-1))
+            sums.append(
+                (
+                    served_sizes(method, rows, count_sizes(scores, None if cut.max_ranks is None else rows.ranks, cut))
+                    * mask[:, part]
+                ).sum(-1)
+            )
         totals = totals + torch.cat(sums)
     return totals

@@ -86,7 +86,7 @@ def test_equals_the_reference_under_a_size_budget(score, penalty, quantile, budg
 def outcomes(predictor, logits, labels, u, splits):
     result = tacp.run_trials(predictor, logits, labels, splits, u=u)
     predictor.calibrate(logits, labels, u=u, mask=splits)
-    return [result.by_class, result.by_size, result.size_sum, predictor.thresholds, predictor(logits, u)]
+    return [result.by_class, result.by_size, predictor.thresholds, predictor(logits, u)]
 
 
 @pytest.mark.parametrize(("score", "penalty", "quantile"), SOME)

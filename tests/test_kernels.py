@@ -47,6 +47,9 @@ def test_sorts_ranks_and_counts_agree_on_every_path(seed, width, levels):
         assert kernels._sort_by_halves(values.numpy()).tolist() == rising.tolist()
     assert torch.equal(kernels.first_place(rising, values), places)
     assert torch.equal(kernels.count_smaller(values), places)
+    shared = torch.stack([values[0, :2], torch.tensor([math.inf, 0])])
+    expected = (values <= shared[..., None, None]).sum(-1)
+    assert torch.equal(kernels.count_up_to(values.expand(2, -1, -1), shared), expected)
     limits = torch.stack([values[0], values[1], torch.full((width,), math.inf)])[:, None]
     assert torch.equal(kernels.count_at_most((values, limits)), (values <= limits).sum(-1))
 

@@ -83,7 +83,7 @@ def test_real_probabilities_full_of_ties_keep_the_coverage(data_dir, score, devi
     result = tacp.run_trials(predictor, probs, labels, splits, u=u)
     assert result.coverage.mean().item() == pytest.approx(0.9, abs=0.003)
     sets = predictor.calibrate(probs, labels, u=u, mask=splits[0])(probs, u)
-    assert sets[~splits[0]].sum() == result.size_sum[0]
+    assert sets[~splits[0]].sum(1).bincount(minlength=101).tolist() == result.by_size[0].sum(-1).tolist()
 
 
 def test_low_precision_never_reaches_thresholds_or_counts(device):

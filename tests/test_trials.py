@@ -83,7 +83,7 @@ def test_unchecked_broken_rows_count_as_full_sets():
     predictor, splits = build("APS", "TACP", validate_args=False, alpha=0.3), uneven_splits(200)
     result = tacp.run_trials(predictor, logits, labels, splits, u=u)
     sets = predictor.calibrate(logits, labels, u=u, mask=splits)(logits, u) & ~splits[..., None]
-    assert torch.equal(result.size_sum, sets.sum((1, 2)))
+    assert torch.equal(result.by_size.sum(-1) @ torch.arange(9), sets.sum((1, 2)))
     assert torch.equal(result.by_class[..., 1].sum(-1), sets[:, torch.arange(200), labels].sum(-1))
 
 

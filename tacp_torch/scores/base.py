@@ -83,7 +83,7 @@ class Score(Part):
         values, lead = as_rows(as_tensor("logits", logits), -1, self.num_classes)
         values = values.to(working_dtype(values)).contiguous()
         if u is None:
-            u = draw(values, generator) if self.randomized else torch.ones_like(values[:, :1])
+            u = draw(values, values.dtype, generator) if self.randomized else torch.ones_like(values[:, :1])
         else:
             u = as_draws(u, lead, values, values.dtype, validate=False)[:, None]
         grid, setting = self._full_grid(), {}
@@ -129,11 +129,11 @@ class RankScore(Score):
         return RankTable(rows, self._conformity(rows._variant(setting.get("temperature"), self.randomized)))
 
 
-def draw(values: Tensor, generator: torch.Generator | None) -> Tensor:
+def draw(values: Tensor, dtype: torch.dtype, generator: torch.Generator | None) -> Tensor:
     """A fresh uniform draw `[N, 1]` for each row of `values`."""
     if generator is None:
-        return torch.rand_like(values[:, :1])
-    drawn = torch.rand(len(values), 1, generator=generator, dtype=values.dtype, device=generator.device)
+        return torch.rand(values.shape[0], 1, dtype=dtype, device=values.device)
+    drawn = torch.rand(len(values), 1, generator=generator, dtype=dtype, device=generator.device)
     return drawn.to(values.device)
 
 

@@ -4,10 +4,11 @@ Calibration, prediction and counting all read one table, which is why they agree
 `[n, K]`, or `[S, n, K]` for S settings of the score; comparing with `limits` `[T]` needs the former.
 """
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from tacp_torch.kernels import compare, sort_values, take
+from tacp_torch.kernels import compare, count_band, count_up_to, on_host, take
 from tacp_torch.rows import Rows
 
 
@@ -32,10 +33,7 @@ class Table:
 
     def count_at_most(self, limits: Tensor) -> Tensor:
         """`at_most(limits).sum(-1)`, without building it."""
-        return torch.searchsorted(sort_values(self.entries), self._per_row(limits), right=True).T
-
-    def _per_row(self, limits: Tensor) -> Tensor:
-        return limits.expand(self.entries.shape[0], -1).contiguous()
+        return count_up_to(self.entries[None], limits[None])[0]
 
 
 class RankTable(Table):
@@ -56,16 +54,34 @@ class RankTable(Table):
         return -take(self.entries, places), self.rows._to_ranks(places)
 
     def at_most(self, limits: Tensor) -> Tensor:
+        if limits.shape == self.entries.shape[:1] == (1,) and on_host(limits):  # one row: calls are the whole cost
+            logits, left_out = self.rows._values.numpy(), self.entries.numpy()[0].searchsorted(-limits.numpy()[0])
+            sets = logits > self.rows._rising.numpy()[0, left_out - 1] if left_out else np.ones(logits.shape, bool)
+            return torch.from_numpy(sets[None])
         left_out, best_left_out = self._cut(limits)
         cutoff = best_left_out.masked_fill_(left_out == 0, torch.nan)  # nothing is at most NaN, not even -inf
         return compare(self.rows._values, cutoff.T[..., None]).logical_not_()
 
     def count_at_most(self, limits: Tensor) -> Tensor:
+        classes = self.rows.num_classes
+        if not on_host(limits):
+            return (classes - self._first_inside(limits)).T
+        # Only the few places between the widest set and the narrowest need a look. Each takes the score of the
+        # first place that it ties with.
+        start, stop = self._first_inside(torch.stack([limits.max(), limits.min()])).numpy().T
+        widths = (stop - start).clip(min=0)
+        row = np.repeat(np.arange(len(widths)), widths)
+        place = np.arange(len(row)) + np.repeat(start - (widths.cumsum() - widths), widths) + row * classes
+        rising = self.rows._rising.numpy().ravel()
+        first = np.maximum.accumulate(place * ((rising[place] != rising[place - 1]) | (place == row * classes)))
+        return count_band(classes - stop, row, -self.entries.numpy().ravel()[first], limits.numpy())
+
+    def _first_inside(self, limits: Tensor) -> Tensor:
+        """`[n, T]`: the place from which labels are in the set, past any that tie with one left out."""
         left_out, best_left_out = self._cut(limits)
-        with_ties = torch.searchsorted(self.rows._rising, best_left_out, right=True)
-        return (self.rows.num_classes - with_ties.mul_(left_out.clamp_(max=1))).T
+        return torch.searchsorted(self.rows._rising, best_left_out, right=True).mul_(left_out.clamp_(max=1))
 
     def _cut(self, limits: Tensor) -> tuple[Tensor, Tensor]:
         """`[n, T]`: how many places score above each limit, and the largest logit among them."""
-        left_out = torch.searchsorted(self.entries, self._per_row(-limits))
+        left_out = torch.searchsorted(self.entries, limits.neg().expand(self.entries.shape[0], -1).contiguous())
         return left_out, self.rows._rising.gather(-1, (left_out - 1).clamp_(min=0))
