@@ -5,6 +5,7 @@ import pickle
 import runpy
 import sys
 import warnings
+from types import SimpleNamespace
 
 import lightning.pytorch as pl
 import pytest
@@ -208,6 +209,44 @@ def test_test_and_predict_refuse_thresholds_of_other_weights():
             run.predict(model, loader())
         run.validate(model, loader(), verbose=False)
         model.net[3].weight.data = model.net[3].weight.data.flip(0)
+
+
+def test_a_predictor_remembers_its_weights_in_another_callback():
+    model, callback = Net(), lac()
+    trainer(callback).fit(model, loader(), loader())
+    for predictor in (callback.predictor, copy.deepcopy(callback.predictor)):
+        with pytest.warns(tacp.ConformalWarning, match="other weights"):
+            assert trainer(tacp.ConformalCallback(predictor)).test(Net(), loader(), verbose=False) == [{}]
+        assert trainer(tacp.ConformalCallback(predictor)).test(model, loader(), verbose=False)[0]
+
+
+@pytest.mark.parametrize(
+    ("options", "rows"), [({"overfit_batches": 2}, 64), ({"limit_val_batches": 3}, 96), ({"fast_dev_run": True}, 32)]
+)
+def test_a_shortened_validation_calibrates_on_its_first_batches(options, rows):
+    callback, model, (features, labels) = lac(), Net(), data(seed=1)
+    trainer(callback, **options).fit(model, loader(), loader(features, labels))
+    assert_calibrated_for(callback.predictor, model, (features[:rows], labels[:rows]))
+
+
+@pytest.mark.filterwarnings("error::tacp_torch.ConformalWarning")
+def test_the_tuner_leaves_no_trace(tmp_path):
+    callback, model = lac(), Net()
+    model.lr, run = 0.1, trainer(callback, default_root_dir=tmp_path)
+    pl.tuner.Tuner(run).lr_find(model, loader(), loader(), num_training=20)
+    assert not callback.predictor.is_calibrated
+    run.fit(model, loader(), loader(shuffle=True))
+    assert_calibrated_for(callback.predictor, model)
+
+
+@pytest.mark.parametrize("kind", ["FSDPStrategy", "ModelParallelStrategy"])
+def test_sharded_strategies_are_refused(kind):
+    class Own(getattr(pl.strategies, kind)):
+        pass
+
+    callback = lac()
+    with pytest.raises(ValueError, match="one device and under DDP, but the strategy is Own"):
+        callback.setup(SimpleNamespace(strategy=Own(), callbacks=[callback]), Net(), "fit")
 
 
 def test_a_warning_about_the_data_comes_once():

@@ -1,5 +1,7 @@
 """Finding logits and labels in modules as people write them."""
 
+import gc
+import weakref
 from types import SimpleNamespace
 
 import lightning.pytorch as pl
@@ -128,6 +130,73 @@ def test_a_compiled_module():
     assert_calibrated_for(callback.predictor, model.net)
 
 
+@pytest.mark.parametrize("fullgraph", [False, True])
+def test_a_compiled_step_is_not_recompiled_for_every_batch(fullgraph):
+    def backend(graph, inputs):
+        epochs.append(run.current_epoch)
+        return graph.forward
+
+    torch.compiler.reset()
+    model, callback, epochs = Net(), lac(), []
+    run = trainer(callback, max_epochs=3)
+    run.fit(torch.compile(model, backend=backend, fullgraph=fullgraph), loader(batch_size=30), loader(batch_size=30))
+    assert set(epochs) == {0}
+    assert len(epochs) <= 3  # training, the first validation batch, and the later ones
+    assert_calibrated_for(callback.predictor, model.net)
+
+
+def test_the_module_is_not_kept_alive():
+    model = Net()
+    validate(lac(), model, loader())
+    reference, model = weakref.ref(model), None
+    gc.collect()
+    assert reference() is None
+
+
+def test_returned_features_are_not_taken_for_logits():
+    model = module_with(lambda m, b: (m(b[0]).sum(), m.net[:3](b[0])))
+    with pytest.raises(ValueError, match=r"float32\[32, 8\] that the step returned or .* of `forward`"):
+        validate(lac(), model, loader())
+
+
+@pytest.mark.filterwarnings("error::tacp_torch.ConformalWarning")
+def test_the_returned_output_of_a_head_is_taken():
+    model, callback = module_with(lambda m, b: m.head(m(b[0]))), lac()
+    model.net, model.head = model.net[:3], model.net[3]
+    validate(callback, model, loader())
+    assert_calibrated_for(callback.predictor, nn.Sequential(model.net, model.head))
+
+
+def test_features_that_no_call_exposes_are_reported():
+    model = module_with(lambda m, b: m(b[0]).sum(), lambda m, x: m.net[:3](x).repeat(1, 8))
+    with pytest.warns(tacp.ConformalWarning, match="64 columns, but no label is above 4"):
+        validate(lac(), model, loader())
+
+
+def test_returned_values_that_forward_does_not_give_are_reported():
+    class Squashing(Net):
+        def validation_step(self, batch, batch_idx):
+            return self(batch[0]).sigmoid()
+
+        test_step = predict_step = validation_step
+
+    run = trainer(lac(predict_sets=True))
+    for method in (run.validate, run.test, run.predict):
+        with pytest.warns(tacp.ConformalWarning, match="`forward` gave other values") as caught:
+            method(Squashing(), loader())
+        assert sum(item.category is tacp.ConformalWarning for item in caught) == 1
+
+
+@pytest.mark.filterwarnings("error::tacp_torch.ConformalWarning")
+def test_log_probabilities_serve_as_logits():
+    returning = module_with(lambda m, b: m(b[0]).log_softmax(-1))
+    for model in (returning, module_with(lambda m, b: m(b[0]).sum(), lambda m, x: m.net(x).log_softmax(-1))):
+        validate(callback := lac(), model, loader())
+        assert_calibrated_for(callback.predictor, model.net)
+    validate(lac(), returning, loader(), precision="bf16-true")
+    validate(lac(), module_with(lambda m, b: {"logits": m(b[0]) / 2}), loader())
+
+
 def test_a_predict_step_that_returns_probabilities():
     class Probable(Net):
         def predict_step(self, batch, batch_idx):
@@ -148,6 +217,7 @@ TOKENS = torch.arange(40).view(4, 10) % K
     [
         (lambda m, b: None, lambda: loader(data()[0]), "found no labels.*get_labels"),
         (lambda m, b: None, lambda: loader(*data(), torch.arange(120) % K), "cannot tell which.*get_labels"),
+        (lambda m, b: m(b[0]), lambda: loader(data()[0], data()[1][:, None], data()[1] * 0), "cannot tell which"),
         (lambda m, b: None, lambda: dicts(a=data()[0], y=data()[1]), "`forward` failed.*get_logits"),
         (lambda m, b: m.net(b[0] / 255).sum(), loader, "prepares its inputs.*get_logits"),
         (lambda m, b: m(b[0])[:, :1], loader, "two columns"),

@@ -171,8 +171,54 @@ def test_a_validation_that_resumes_midway_does_not_calibrate_on_a_part(tmp_path)
 
     with pytest.warns(tacp.ConformalWarning, match="saved without"):
         trainer(lac()).fit(Interrupted(), loader(), loader())
-    trainer(callback, max_epochs=3).fit(Watching(), loader(), loader(), ckpt_path=tmp_path / "midway.ckpt")
+    with pytest.warns(tacp.ConformalWarning, match="middle of a validation"):
+        trainer(callback, max_epochs=3).fit(Watching(), loader(), loader(), ckpt_path=tmp_path / "midway.ckpt")
     assert sizes == [0, 120]
+
+
+def test_rare_validations_and_a_checkpoint_every_epoch(tmp_path):
+    def fit(folder, start=None):
+        callback, model = lac(), Net()
+        model.net[2].p = 0  # a resumed run has other dropout masks
+        every = ModelCheckpoint(tmp_path / folder, "{epoch}", save_top_k=-1, save_on_train_epoch_end=True)
+        best = ModelCheckpoint(tmp_path / folder, "best", monitor="conformal/avg_size")
+        run = trainer(callback, every, best, max_epochs=20, check_val_every_n_epoch=10)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            run.fit(model, loader(*data(32)), loader(), ckpt_path=start)
+        messages = [str(item.message) for item in caught if item.category is tacp.ConformalWarning]
+        assert len(messages) <= 1
+        assert all("Training can resume" in message for message in messages)
+        assert_consistent(best.best_model_path)
+        assert_consistent(tmp_path / folder / "epoch=19.ckpt")
+        return callback.predictor
+
+    whole = fit("whole")
+    assert_no_predictor(tmp_path / "whole" / "epoch=12.ckpt")
+    assert_consistent(tmp_path / "whole" / "epoch=9.ckpt")
+    for epoch in (3, 8, 9, 12, 18):
+        assert_same_calibration(fit(f"from{epoch}", tmp_path / "whole" / f"epoch={epoch}.ckpt"), whole)
+
+
+def test_a_reused_callback_warns_in_each_run(tmp_path):
+    callback = lac()
+    for folder in "ab":
+        with pytest.warns(tacp.ConformalWarning, match="saved without"):
+            trainer(callback, ModelCheckpoint(tmp_path / folder, every_n_train_steps=3)).fit(Net(), loader(), loader())
+
+
+def test_a_trainer_that_never_ran_setup_checks_the_weights_as_they_are_saved(tmp_path):
+    class Swapping(Net):
+        def on_save_checkpoint(self, checkpoint):
+            checkpoint["state_dict"] = Net().state_dict()
+
+    model, callback = Swapping(), lac()
+    trainer(callback).fit(model, loader(), loader())
+    parent = trainer(callback)  # as under `ddp_spawn`
+    parent.strategy.connect(model)
+    with pytest.warns(tacp.ConformalWarning, match="saved without"):
+        parent.save_checkpoint(tmp_path / "a.ckpt")
+    assert_no_predictor(tmp_path / "a.ckpt")
 
 
 def test_training_past_the_last_validation(tmp_path):

@@ -64,6 +64,19 @@ class Stream(IterableDataset):
         return zip(*self.rows, strict=True)
 
 
+class Manual(Net):
+    """Under manual optimisation, DDP does not share rank 0's BatchNorm statistics before a validation."""
+
+    def __init__(self):
+        super().__init__()
+        self.automatic_optimization = False
+
+    def training_step(self, batch, batch_idx):
+        self.optimizers().zero_grad()
+        self.manual_backward(super().training_step(batch, batch_idx))
+        self.optimizers().step()
+
+
 def part(rows, which):
     return [field[which] for field in rows]
 
@@ -111,6 +124,12 @@ def work(rank, folder):
         validate(flat, Echo(), loader(*tokens(), batch_size=4), **ddp)
     results["flattened"] = [str(item.message) for item in caught]
 
+    for name, kind in {"automatic": Net, "manual": Manual}.items():
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            trainer(lac(), **ddp).fit(kind(), loader(), loader())
+        results[name] = [str(item.message) for item in caught]
+
     saver = ModelCheckpoint(folder, "best", monitor="conformal/avg_size", mode="max", save_weights_only=True)
     callback, model = lac(predict_sets=True), Net()
     run = trainer(saver, callback, tacp.ConformalCallback(tuned(), name="tuned"), **ddp)
@@ -129,7 +148,7 @@ def folder(tmp_path_factory):
         free.bind(("127.0.0.1", 0))
         port = free.getsockname()[1]
     shared = os.environ | LOOPBACK | {"MASTER_PORT": str(port), "WORLD_SIZE": "2", "OMP_NUM_THREADS": "1"}
-    shared["PYTHONPATH"] = str(Path(tacp.__file__).parents[1])
+    shared["PYTHONPATH"] = os.pathsep.join([str(Path(tacp.__file__).parents[1]), *filter(None, sys.path)])
     subprocess.run([sys.executable, __file__, str(folder)], env=shared, check=True)
     return folder
 
@@ -160,6 +179,11 @@ def test_the_repeated_row_does_not_make_a_threshold_finite(folder):
 
 def test_repeats_that_cannot_be_found_are_reported(folder):
     assert sum("count twice" in message for message in torch.load(folder / "results0")["flattened"]) == 1
+
+
+def test_ranks_with_different_weights_are_reported(folder):
+    results = torch.load(folder / "results0")
+    assert [sum("different weights" in text for text in results[name]) for name in ("automatic", "manual")] == [0, 1]
 
 
 def test_the_best_checkpoint_and_its_predictions(folder):

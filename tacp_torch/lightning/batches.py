@@ -59,7 +59,8 @@ def label_candidates(batch: Any, outputs: Any) -> list[Tensor]:
 def choose_labels(candidates: list[Tensor], logits: Tensor, batch: Any) -> Tensor:
     """The one candidate with a label for each row. An index or a mask can look just like labels, so two are refused."""
     fitting = [labels for labels in candidates if labels.ndim == logits.ndim - 1]
-    if len(fitting) > 1:
+    misshapen = [labels for labels in candidates if labels.shape in (logits.shape, (*logits.shape[:-1], 1))]
+    if fitting and len(fitting + misshapen) > 1:
         raise ValueError(f"ConformalCallback cannot tell which item of {outline(batch)} holds labels. {SUPPLY_LABELS}")
     return (fitting or candidates)[0]
 

@@ -18,7 +18,7 @@ from tacp_torch.lightning.trainer import (
     Parcel,
     callbacks_of,
     evaluation_loop,
-    is_wrapped,
+    is_tuning_file,
     register,
     run_of,
     wrap,
@@ -93,6 +93,7 @@ class ConformalCallback(Callback):
 
     def setup(self, trainer: "Trainer", pl_module: "LightningModule", stage: str) -> None:
         check_company(trainer, [other for other in callbacks_of(trainer) if isinstance(other, ConformalCallback)])
+        self._warned.clear()
         strategy = trainer.strategy
         # Callbacks' checkpoint hooks skip weights-only files, and may run before the weights are averaged.
         wrap(trainer, strategy, "save_checkpoint", self._around_save)
@@ -150,8 +151,7 @@ class ConformalCallback(Callback):
         self._epoch = None
 
     def on_save_checkpoint(self, trainer: "Trainer", pl_module: "LightningModule", checkpoint: dict[str, Any]) -> None:
-        if not is_wrapped(trainer.strategy, "save_checkpoint", self._around_save):  # a spawning parent has no `setup`
-            self._store(trainer, checkpoint)
+        wrap(trainer, trainer.strategy, "save_checkpoint", self._around_save)  # a spawning parent has no `setup`
 
     def _reader(self) -> Reader:
         return Reader(self.predictor, self.get_logits, self.get_labels, self.ignore_index)
@@ -166,13 +166,13 @@ class ConformalCallback(Callback):
             metrics = epoch.finish()
         return {f"{self.name}/{name}": value.to(trainer.strategy.root_device) for name, value in metrics.items()}
 
-    def _store(self, trainer: "Trainer", checkpoint: dict[str, Any]) -> None:
+    def _store(self, trainer: "Trainer", checkpoint: dict[str, Any], path: Any) -> None:
         if not trainer.is_global_zero or "state_dict" not in checkpoint:
             return
         mismatch = self._provenance.mismatch(checksums(checkpoint["state_dict"]))
         if mismatch is None:
             checkpoint.setdefault(CHECKPOINT_KEY, {})[self.name] = self._provenance.pack(self.name)
-        elif CHECKPOINT_KEY not in self._warned:
+        elif CHECKPOINT_KEY not in self._warned and not is_tuning_file(path):
             self._warned.add(CHECKPOINT_KEY)
             warn(
                 f"A checkpoint was saved without the predictor {self.name!r}, because {mismatch}. Training can resume "
@@ -180,10 +180,16 @@ class ConformalCallback(Callback):
             )
 
     def _around_save(
-        self, trainer: "Trainer", save: Callable[..., None], checkpoint: dict[str, Any], *args: Any, **kwargs: Any
+        self,
+        trainer: "Trainer",
+        save: Callable[..., None],
+        checkpoint: dict[str, Any],
+        filepath: Any,
+        *args: Any,
+        **kwargs: Any,
     ) -> None:
-        self._store(trainer, checkpoint)
-        save(checkpoint, *args, **kwargs)
+        self._store(trainer, checkpoint, filepath)
+        save(checkpoint, filepath, *args, **kwargs)
 
     def _around_load(
         self, trainer: "Trainer", load: Callable[..., None], checkpoint: dict[str, Any], *args: Any, **kwargs: Any
@@ -210,7 +216,8 @@ class ConformalCallback(Callback):
         if not self.predict_sets:
             return step(batch, *args)
         module = trainer.lightning_module
-        if self._predict_reader is None and (mismatch := self._provenance.mismatch(weights_of(module))):
+        first = self._predict_reader is None
+        if first and (mismatch := self._provenance.mismatch(weights_of(module))):
             raise RuntimeError(f"Cannot predict sets, because {mismatch}. {remedy(trainer)}")
         reader = self._predict_reader = self._predict_reader or self._reader()
         reader.listen(module)
@@ -219,6 +226,8 @@ class ConformalCallback(Callback):
         finally:
             calls = reader.stop()
         logits = reader.logits(module, batch, outputs, calls, [])
+        if first:
+            reader.warn_of_doubts()
         self._predicted += 1
         seed = hash((torch.initial_seed(), trainer.global_rank, self._predicted))
         return self.predictor(logits, generator=torch.Generator(logits.device).manual_seed(seed))

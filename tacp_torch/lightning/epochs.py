@@ -6,10 +6,11 @@ from typing import TYPE_CHECKING, Any
 from torch import Tensor
 
 from tacp_torch.arguments import ConformalWarning, warn
+from tacp_torch.lightning.batches import SUPPLY_LOGITS
 from tacp_torch.lightning.measuring import Collector, Counts, count_batch, held_out, under_kept_thresholds
 from tacp_torch.lightning.numbering import Numbered, Numbering
 from tacp_torch.lightning.trainer import callbacks_of, evaluation_loaders, from_all_ranks, resumes_midway
-from tacp_torch.lightning.weights import Checksums, weights_of
+from tacp_torch.lightning.weights import Checksums, first_change, weights_of
 from tacp_torch.tuning import Labelled
 
 if TYPE_CHECKING:
@@ -82,8 +83,9 @@ class ValidationEpoch(Epoch):
             self.weights = weights_of(module)  # in no other hook are averaged weights sure to be swapped in
 
     def finish(self) -> dict[str, Tensor]:
-        for numbering in self.numberings:
+        for numbering, reader in zip(self.numberings, self.readers, strict=True):
             numbering.warn_of_repeats()
+            reader.warn_of_doubts()
         loaders, source = self._merged(), self.callback.calibration_loader
         kept = loaders[source] if loaders else None
         counts = {}
@@ -91,9 +93,15 @@ class ValidationEpoch(Epoch):
             with warnings.catch_warnings():  # they would be about half of the rows
                 warnings.simplefilter("ignore", ConformalWarning)
                 counts[0] = held_out(self.predictor, loaders[0])
-        if kept is None and not self.partial:
+        if self.partial:
+            warn(
+                "The run resumed in the middle of a validation, which Lightning cuts short. Its metrics are of a part "
+                "of the rows, and the predictor is calibrated at the next validation."
+            )
+        elif kept is None:
             warn("The validation epoch had no labelled rows to calibrate on. Check the loader and `ignore_index`.")
-        elif kept is not None and not self.partial:
+        else:
+            self._warn_of_spare_columns(kept)
             self.predictor._adopt(kept, None)
             self.callback._provenance.record(self.weights or {})
         if self.weights is not None and self.callback._provenance.mismatch(self.weights) is None:
@@ -102,6 +110,16 @@ class ValidationEpoch(Epoch):
                     self._check_classes(loader, data)
                     counts[loader] = under_kept_thresholds(self.predictor, data)
         return {name: value for loader in counts for name, value in self._named(counts[loader], loader).items()}
+
+    def _warn_of_spare_columns(self, data: Labelled) -> None:
+        """Where nothing else tells the number of classes, only the labels can expose features taken for logits."""
+        callback, highest = self.callback, int(data.records.labels.max())
+        told = self.predictor._built_for or callback.head is not None or callback.get_logits is not None
+        if not told and 2 * (highest + 1) <= data.num_classes:
+            warn(
+                f"The logits have {data.num_classes} columns, but no label is above {highest}. Either they are "
+                f"features, or the validation rows are no fair sample of the classes. {SUPPLY_LOGITS}"
+            )
 
     def _check_classes(self, loader: int, data: Labelled) -> None:
         if data.num_classes != self.predictor.num_classes:
@@ -115,7 +133,13 @@ class ValidationEpoch(Epoch):
         trainer = self.trainer
         if trainer.world_size > 1:
             ranks = from_all_ranks(trainer, (self.weights, self.partial, [c.export() for c in self.collectors]))
-            self.weights = next((weights for weights, _, _ in ranks if weights is not None), None)
+            found = [weights for weights, _, _ in ranks if weights is not None]
+            self.weights = found[0] if found else None
+            if name := next(filter(None, (first_change(found[0], weights) for weights in found[1:])), None):
+                warn(
+                    f"The processes validated different weights (`{name}` differs), so the thresholds belong to a "
+                    "mixture of models. Before serving, run `trainer.validate(model, ckpt_path=...)` and save again."
+                )
             self.partial = any(partial for _, partial, _ in ranks)
             self.collectors = [Collector(self.predictor) for _ in self.collectors]
             for loader, collector in enumerate(self.collectors):
@@ -143,6 +167,8 @@ class TestEpoch(Epoch):
             self.counts[loader] = count_batch(self.predictor, rows).plus(self.counts.get(loader))
 
     def finish(self) -> dict[str, Tensor]:
+        for reader in self.readers:
+            reader.warn_of_doubts()
         own = {loader: [field.cpu() for field in counts] for loader, counts in self.counts.items()}
         totals: dict[int, Counts] = {}
         for mismatch, counts in from_all_ranks(self.trainer, (self.mismatch, own)):

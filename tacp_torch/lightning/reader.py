@@ -4,10 +4,12 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor, nn
 
+from tacp_torch.arguments import warn
 from tacp_torch.inputs import as_tensor, look_like_probs
 from tacp_torch.lightning import batches
 from tacp_torch.lightning.batches import SUPPLY_LOGITS, outline
@@ -33,8 +35,10 @@ class Call(NamedTuple):
 class Tap:
     """Stands in for a module's `forward` during a step. A forward hook would miss `self.forward(x)`."""
 
-    def __init__(self, module: nn.Module) -> None:
-        self.__wrapped__, self.replaced = module.forward, vars(module).get("forward")
+    __wrapped__: Callable[..., Any]
+    replaced: Callable[..., Any] | None
+
+    def __init__(self) -> None:
         self.listeners: list[Callable[[Any], None]] = []
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
@@ -44,12 +48,16 @@ class Tap:
         return output
 
 
+_TAPS: "WeakKeyDictionary[nn.Module, Tap]" = WeakKeyDictionary()
+
+
 @contextmanager
 def _tapped(module: nn.Module, listener: Callable[[Any], None]) -> Iterator[None]:
-    """Several callbacks share one tap, since they leave in the order in which they came."""
-    tap = vars(module).get("forward")
-    if not isinstance(tap, Tap):
-        tap = vars(module)["forward"] = Tap(module)
+    """A module has one tap for all callbacks and steps: `torch.compile` would recompile for each new one."""
+    tap = _TAPS.setdefault(module, Tap())
+    if not tap.listeners:
+        tap.__wrapped__, tap.replaced = module.forward, vars(module).get("forward")
+        vars(module)["forward"] = tap
     tap.listeners.append(listener)
     try:
         yield
@@ -59,6 +67,7 @@ def _tapped(module: nn.Module, listener: Callable[[Any], None]) -> Iterator[None
             vars(module).pop("forward", None)
             if tap.replaced is not None:
                 vars(module)["forward"] = tap.replaced
+            del tap.__wrapped__, tap.replaced  # they would keep the module alive
 
 
 class Reader:
@@ -74,6 +83,7 @@ class Reader:
         self.predictor, self.ignore_index = predictor, ignore_index
         self.get_logits, self.get_labels = get_logits, get_labels
         self._first = True
+        self._differs_from_forward = False
         self._returns_softmax: bool | None = None
         self._watched: list[str] | None = None if get_logits is None else []  # None is all of them
         self._route: tuple[str, int, int] | None = None  # whose call, which one, and out of how many
@@ -116,6 +126,8 @@ class Reader:
             batches.logits_in, labels=labels, num_classes=self.predictor.num_classes, inputs=self.predictor.inputs
         )
         if (returned := find(outputs)) is not None and not self._is_softmax(returned, outputs):
+            if batches.named(outputs, ("logits", "probs")) is None:
+                self._check_unnamed(returned, calls, find)
             self._watched = []
             return returned
         if self._route is not None:
@@ -124,6 +136,29 @@ class Reader:
             if len(made) == count and (logits := find(made[place].copy)) is not None:
                 return logits
         return self._search(module, batch, outputs, calls, find)
+
+    def warn_of_doubts(self) -> None:
+        if self._differs_from_forward:
+            warn(
+                "ConformalCallback took the tensor that the step returned for the logits, but `forward` gave other "
+                f"values, for which the thresholds do not hold. Say which are the logits. {SUPPLY_LOGITS}"
+            )
+
+    def _check_unnamed(self, returned: Tensor, calls: list[Call], find: Callable[[Any], Any]) -> None:
+        """Steps also return features or sigmoids, which have the shape of logits. The step's calls can expose them."""
+        made = [(call.source, logits) for call in calls if (logits := find(call.copy)) is not None]
+        if not made or returned.shape[1:] == (1,):  # a single column gets an error of its own
+            return
+        source, last = made[-1]
+        if last.shape != returned.shape and self.predictor.num_classes not in returned.shape[1:]:
+            raise ValueError(
+                f"ConformalCallback cannot tell whether the logits are the {outline(returned)} that the step returned "
+                f"or the {outline(last)} of `{source or 'forward'}`. {SUPPLY_LOGITS}"
+            )
+        own = [logits for source, logits in made if source == _OWN and logits.shape == returned.shape]
+        class_dim = self.predictor.class_dim
+        if own and self.predictor.inputs == "logits" and -returned.ndim <= class_dim < returned.ndim:
+            self._differs_from_forward = not any(_same_softmax(returned, logits, class_dim) for logits in own)
 
     def _is_softmax(self, returned: Tensor, outputs: Any) -> bool:
         """Steps often return probabilities, `predict_step` above all. Thresholds for logits would be wrong on them."""
@@ -205,6 +240,12 @@ def _copied(output: Any) -> Any:
 
 def _agree(first: Tensor, second: Tensor) -> bool:
     return first.shape == second.shape and torch.allclose(first.float(), second.float(), 1e-3, 1e-4, equal_nan=True)
+
+
+def _same_softmax(first: Tensor, second: Tensor, dim: int) -> bool:
+    """Log-probabilities serve as well as their logits. The tolerance is for bfloat16."""
+    first, second = first.to(second.device).float().log_softmax(dim), second.float().log_softmax(dim)
+    return torch.allclose(first, second, 0.02, 0.02, equal_nan=True)
 
 
 def _holding_all_weights(module: nn.Module) -> set[str]:

@@ -44,16 +44,12 @@ class Around:
         return self.handler(self.trainer, method, *args, **kwargs)
 
 
-def is_wrapped(owner: object, name: str, handler: Callable[..., Any]) -> bool:
+def wrap(trainer: "Trainer", owner: object, name: str, handler: Callable[..., Any]) -> None:
+    """Route `owner.name` through `handler`, a method of a callback, for as long as `trainer` has that callback."""
     method = vars(owner).get(name)
     while isinstance(method, Around) and method.handler != handler:
         method = method.inner
-    return isinstance(method, Around)
-
-
-def wrap(trainer: "Trainer", owner: object, name: str, handler: Callable[..., Any]) -> None:
-    """Route `owner.name` through `handler`, a method of a callback, for as long as `trainer` has that callback."""
-    if not is_wrapped(owner, name, handler):
+    if not isinstance(method, Around):
         setattr(owner, name, Around(trainer, owner, name, handler))
 
 
@@ -83,6 +79,11 @@ def evaluation_loaders(trainer: "Trainer") -> list[list[Any]]:
 def resumes_midway(trainer: "Trainer") -> bool:
     """Whether the epoch that starts now is the rest of an interrupted one, which Lightning cuts short."""
     return evaluation_loop(trainer).batch_progress.current.ready > 0
+
+
+def is_tuning_file(path: Any) -> bool:
+    """Whether this is the checkpoint that the `Tuner` saves before its trial runs, and deletes after them."""
+    return Path(str(path)).name.startswith((".lr_find_", ".scale_batch_size_"))
 
 
 def from_all_ranks(trainer: "Trainer", value: Any) -> list[Any]:

@@ -17,6 +17,7 @@ from tacp_torch.saving import from_bytes, to_bytes
 
 Checksums = dict[str, str]
 CHECKPOINT_KEY = "tacp_torch"
+_NOTE = "_calibrated_for"
 
 
 def checksums(state: Mapping[str, Any]) -> Checksums:
@@ -57,15 +58,20 @@ def first_change(old: Checksums, new: Checksums) -> str | None:
 
 
 class Provenance:
-    """Remembers the weights whose logits calibrated `predictor`."""
+    """Remembers the weights whose logits calibrated `predictor`.
+
+    The note is kept on the predictor, so that it still holds in a copy and in another callback.
+    """
 
     def __init__(self, predictor: ConformalPredictor) -> None:
         self.predictor = predictor
-        self.weights: Checksums = {}
-        self._calibration: Checksums | None = None
+
+    @property
+    def weights(self) -> Checksums:
+        return vars(self.predictor).get(_NOTE, {}).get("weights", {})
 
     def record(self, weights: Checksums) -> None:
-        self.weights, self._calibration = weights, self._present()
+        vars(self.predictor)[_NOTE] = {"weights": weights, "calibration": self._present()}
 
     def mismatch(self, weights: Checksums) -> str | None:
         """Why the thresholds do not hold for `weights`, or None if they do.
@@ -76,7 +82,7 @@ class Provenance:
             return "the predictor is not calibrated"
         if self.predictor.calibration.limits.ndim > 1:
             return "the predictor is calibrated for several trials at once"
-        if self._calibration != self._present():
+        if vars(self.predictor).get(_NOTE, {}).get("calibration") != self._present():
             self.record(weights)
         name = first_change(self.weights, weights)
         return name and f"the predictor was calibrated on other weights (`{name}` differs)"
