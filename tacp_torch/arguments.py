@@ -30,9 +30,20 @@ def warn(message: str) -> None:
     warnings.warn(message, ConformalWarning, stacklevel=level)
 
 
+def as_written(value: Any) -> Any:
+    """A tensor or array as Python numbers, with float32 read as the decimal it was made from: 0.01, not 0.0099…
+
+    >>> as_written(np.float32([0.01, 0.7]))
+    [0.01, 0.7]
+    """
+    if str(getattr(value, "dtype", "")).endswith("float32"):
+        return np.array(value.tolist(), np.float32).astype(str).astype(float).tolist()
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
 def number(name: str, value: Any, low: float = 0, high: float = math.inf, *, ends: str = "[]") -> float:
     """`value` as a finite float from `low` to `high`; a round bracket in `ends` leaves that end out."""
-    value = value.tolist() if hasattr(value, "tolist") else value
+    value = as_written(value)
     interval = f"{ends[0]}{low:g}, {high:g}{')' if high == math.inf else ends[1]}"
     if isinstance(value, bool) or not isinstance(value, int | float):
         raise TypeError(f"`{name}` must be one number in {interval}, but got {value!r}.")
@@ -67,7 +78,7 @@ def grid_values(name: str, value: Any, *, ends: str = "[]") -> tuple[float, ...]
     """A `Tunable` as its distinct values in rising order, or None for the default grid."""
     if value is None:
         return None
-    value = value.tolist() if hasattr(value, "tolist") else value
+    value = as_written(value)
     values = value if isinstance(value, Sequence) and not isinstance(value, str) else [value]
     if not values:
         raise ValueError(f"The grid for `{name}` is empty. Give a number, some numbers, or None for the default.")
@@ -77,6 +88,9 @@ def grid_values(name: str, value: Any, *, ends: str = "[]") -> tuple[float, ...]
 def per_class(name: str, values: Any) -> np.ndarray:
     """`values` as float64 `[K]`, non-negative and not all 0."""
     expected = f"`{name}` must hold one non-negative number for each class, in class order"
+    index = np.asarray(getattr(values, "index", None))  # of a pandas Series; `value_counts` orders it by count
+    if index.dtype.kind in "iu" and index.tolist() != list(range(len(values))):
+        raise ValueError(f"{expected}, but its index is not 0, 1, 2, ... Pass `.reindex(range(K), fill_value=0)`.")
     try:
         array = np.array(values.tolist() if hasattr(values, "tolist") else values, dtype=np.float64)
     except (TypeError, ValueError):

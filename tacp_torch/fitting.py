@@ -11,6 +11,7 @@ from tacp_torch.memory import chunks
 from tacp_torch.method import Method
 from tacp_torch.quantiles.base import Cut, Scored
 from tacp_torch.tuning import Labelled, choose, score_bound, true_scores
+from tacp_torch.vetting import vet_penalty
 
 
 class Fit(NamedTuple):
@@ -25,6 +26,8 @@ class Fit(NamedTuple):
 def fit(method: Method, data: Labelled, mask: Tensor, *, keep_rows: bool = True) -> Fit:
     """Calibrate on the rows of each `mask[t]`, and warn once about whatever went short."""
     records, grid = data.records, method._grid
+    if method.validate_args and method.penalty is not None and method.penalty._users_own:
+        vet_penalty(method, data.num_classes, records.u)
     values = grid.values(records.u)
     used = torch.empty_like(mask if keep_rows else mask[:0])
     choices, cuts, troubles = [], [], []
@@ -73,8 +76,8 @@ def _warn(method: Method, num_classes: int, troubles: Tensor) -> None:
     lack = "The tuning rows lack head or tail classes" if has_head else "There were no tuning rows"
     messages = (
         method.quantile._warning(worst[0], method.alpha, num_classes),
-        f"{lack}, so there was no gap to minimise and the weakest setting was taken. Add calibration rows, or fix "
-        "the tunable values.",
+        f"{lack}, so there was no gap to minimise and the weakest setting was taken. Add calibration rows, "
+        f"{'check that `eta` leaves a tail, ' * has_head}or fix the tunable values.",
         f"No setting fits size_budget={method.size_budget}, so the unadjusted score was taken. Raise the budget, "
         "or add weaker settings to the grid.",
     )

@@ -4,6 +4,7 @@ Shapes and types are always checked. Functions named `check_*` read values, and 
 """
 
 import math
+import warnings
 from typing import Any
 
 import numpy as np
@@ -24,7 +25,14 @@ def as_tensor(name: str, value: Any) -> Tensor:
     if isinstance(value, Tensor):
         return value.detach() if value.requires_grad else value
     try:
-        return torch.as_tensor(np.array(value) if hasattr(value, "__array__") else value)
+        if not hasattr(value, "__array__"):
+            return torch.as_tensor(value)
+        array = np.asarray(value)
+        if min(array.strides, default=0) < 0 or not array.dtype.isnative:
+            array = array.astype(array.dtype.newbyteorder("="), order="C")
+        with warnings.catch_warnings():  # about read-only arrays, such as a mapped file: nothing here writes
+            warnings.simplefilter("ignore", UserWarning)
+            return torch.from_numpy(array)
     except (TypeError, ValueError, RuntimeError):
         hint = " Pass its `.logits`." if hasattr(value, "logits") else ""
         raise TypeError(f"`{name}` must be a tensor of numbers, but got {type(value).__name__}.{hint}") from None

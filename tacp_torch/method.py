@@ -92,12 +92,9 @@ class Method(Part):
                 f"{promise}; this holds only approximately, because the same rows tune the method and set its "
                 'thresholds (tuning="holdout" is exact).'
             )
-        if isinstance(self.quantile, Standard) and self._tie_free():
-            promise += f", and at most {percent(1 - self.alpha)} + 1/(n + 1) when n rows set the threshold"
+        if isinstance(self.quantile, Standard) and self.allow_empty and self.score.randomized:
+            promise += f", and at most {percent(1 - self.alpha)} + 1/(n + 1) if n untied scores set the threshold"
         return f"{promise}; this is exact in finite samples, if calibration and test rows are exchangeable."
-
-    def _tie_free(self) -> bool:
-        return self.score.randomized and type(self.score).compute.__module__ == Score.__module__
 
     def _parts(self) -> list[Score | Penalty | Quantile]:
         return [part for part in (self.score, self.penalty, self.quantile) if part is not None]

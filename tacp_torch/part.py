@@ -9,6 +9,8 @@ from typing import Any, ClassVar, TypeVar
 import torch
 from torch import Tensor, nn
 
+from tacp_torch.arguments import as_written
+
 ModuleT = TypeVar("ModuleT", bound=nn.Module)
 
 
@@ -42,6 +44,11 @@ class Part(nn.Module):
         """The constructor's default values by name."""
         parameters = inspect.signature(type(self).__init__).parameters.values()
         return {p.name: _plain(p.default) for p in parameters if p.default is not p.empty}
+
+    @property
+    def _users_own(self) -> bool:
+        """Whether the formula is a user's, and so gets checks and no shortcut."""
+        return not str(type(self).compute.__module__).startswith("tacp_torch.")  # type: ignore[attr-defined]
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in self.__dict__.get("_arguments", ()) and name not in self._mutable:
@@ -110,7 +117,7 @@ def _recording(init: Callable[..., None]) -> Callable[..., None]:
 
 def _plain(value: Any) -> Any:
     if hasattr(value, "tolist"):
-        items = value.tolist()
+        items = value.tolist() if getattr(value, "ndim", 0) else as_written(value)
         if not isinstance(items, list) or not hasattr(value, "dtype"):
             return items
         array = ArrayArgument(items)

@@ -65,8 +65,9 @@ class Penalty(Part):
         if self._lams is None or len(self._lams) > 1 or len(self._k_rs) > 1:
             raise ValueError("`lam` or `k_r` is left to tuning. Fix both, or use `predictor.scores(logits)`.")
         ranks = ranks if ranks.dtype == torch.float64 else ranks.float()
-        u = torch.rand_like(ranks[..., :1]) if u is None and self.randomized else u
-        u = ranks.new_zeros(()) if u is None else u.reshape(*ranks.shape[:-1], 1).to(ranks)
+        if u is None:
+            u = torch.rand_like(ranks[..., 0]) if self.randomized else ranks.new_zeros(())
+        u = torch.as_tensor(u).to(ranks)[..., None]
         labels = torch.arange(ranks.shape[-1], device=ranks.device)
         return self._term(ranks, labels, u, ranks.new_full((), self._lams[0]), ranks.new_full((), self._k_rs[0]))
 
@@ -75,7 +76,10 @@ class Penalty(Part):
 
     def _term(self, ranks: Tensor, labels: Tensor, u: Tensor, lam: Tensor, k_r: Tensor) -> Tensor:
         u = u if self.randomized else torch.zeros_like(u)
-        return self.compute(ranks, labels, u, k_r).detach().to(ranks.dtype) * lam
+        if self._users_own:  # which may write to its arguments, or give NaN
+            terms = self.compute(ranks.clone(), labels.clone(), u.clone(), k_r.clone())
+            return terms.detach().to(ranks.dtype).nan_to_num(0) * lam
+        return self.compute(ranks, labels, u, k_r) * lam
 
     def _support(self) -> Tensor | None:
         """The only classes that the penalty can touch, if they are known to be few."""
@@ -122,7 +126,7 @@ class TACP(Penalty):
         return excess.clamp_(min=0) * self.head.to(ranks.device, ranks.dtype)[labels]
 
     def _support(self) -> Tensor | None:
-        return self.head_index if type(self).compute is TACP.compute else None
+        return None if self._users_own else self.head_index
 
 
 class SoftTACP(Penalty):

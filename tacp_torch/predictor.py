@@ -129,7 +129,8 @@ class ConformalPredictor(Method):
         """Each label's conformal p-value, (1 + the calibration scores at least as large) / (n + 1).
 
         Those scores are of the label's own group under `PartitionWise`, and class under `Classwise`. With the
-        same `u`, the set at any alpha is `p_values > alpha`. The other quantiles have no p-values.
+        same `u`, the set at any alpha is `p_values > alpha`, before `allow_empty=False` fills it. The other quantiles
+        have no p-values.
         """
         return self._map_rows(logits, u, generator, lambda self: PValues(self, self.calibration), itemsize=4)
 

@@ -14,6 +14,7 @@ from tacp_torch.memory import chunks
 from tacp_torch.method import Method
 from tacp_torch.rows import Rows
 from tacp_torch.scores.tables import Table
+from tacp_torch.vetting import vet_score
 
 SAMPLE_ENTRIES = 2**23
 """The sample holds at most this many logits (32 MB in float32), or 256 rows if that is more."""
@@ -84,6 +85,8 @@ def record(
         true, row_bytes = labels[part, None], 4 * rows._values.nbytes
         for some in chunks(len(settings), row_bytes, values):
             table = method._table(rows, settings[some])
+            if method.validate_args and method.score._users_own:
+                vet_score(method, rows, settings[some], table, first_row + part.start)
             scores, ranks = table.at(true)
             out.scores[part, some] = scores.reshape(-1, len(true)).T
         out.ranks[part] = ranks[:, 0]
@@ -91,12 +94,6 @@ def record(
             out.losses[part, some] = _log_loss(rows, true, temperatures[some])
         if kept_tables is not None and number < len(kept_rows) and len(settings) == 1:
             kept_tables.append(table)
-    if method.validate_args and out.scores.isnan().any():
-        row = first_row + int(out.scores.isnan().any(-1).nonzero()[0])
-        raise ValueError(
-            f"{type(method.score).__name__} scores row {row} as NaN. Its `compute` must give a number for every "
-            "label, also where a probability is 0."
-        )
     out.scores.nan_to_num_(math.inf, math.inf, -math.inf)  # an unchecked NaN can then only raise a threshold
     return out
 

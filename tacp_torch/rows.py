@@ -10,8 +10,8 @@ from tacp_torch.kernels import count_at_most, count_smaller, first_place, in_gra
 class Rows:
     """What a score's `compute` works from. Each attribute is worked out only if it is asked for.
 
-    Classes are the last dimension. While a temperature is being fitted, `probs` and `sorted_probs` have one more
-    dimension in front, so index from the end and let the rest broadcast. Write to none of the tensors.
+    Classes are the last dimension. While a temperature is being fitted, `logits`, `probs` and `sorted_probs` have
+    one more dimension in front, so count dimensions from the end and let the rest broadcast.
 
     Attributes:
         u: `[N, 1]`, each example's uniform draw, shared by its labels.
@@ -51,6 +51,12 @@ class Rows:
     def at_rank(self, by_rank: Tensor) -> Tensor:
         """Give each label the entry for its rank, from `[..., N, K]` values in the order of `sorted_probs`."""
         return by_rank.gather(-1, (self.num_classes - 1 - self._places).expand(by_rank.shape))
+
+    def _copy(self) -> "Rows":
+        """Rows that a user's score may write to, with no effect on the caller's logits or on other scores."""
+        rows = Rows(self._values.clone(), self.u.clone(), self._are_probs)
+        rows._order = {name: tensor.clone() for name, tensor in self._order.items()}
+        return rows
 
     def _variant(self, temperature: Tensor | None, randomized: bool) -> "Rows":
         if temperature is None and randomized:

@@ -130,4 +130,5 @@ def _penalised_labels(method: Method, table: Table) -> tuple[Tensor, Tensor, Ten
     """The few labels `[H]` that the penalty touches, with their unpenalised scores and their ranks `[n, H]`."""
     labels = method.penalty._support()  # type: ignore[union-attr]
     assert labels is not None
+    labels = labels.to(table.entries.device)  # a penalty that predictors share follows the last one moved
     return labels, *table.at(labels.expand(len(table.entries), -1))

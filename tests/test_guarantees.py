@@ -137,6 +137,7 @@ def test_the_guarantee_names_the_combination():
     assert "at least 95%" in build("APS", alpha=0.05).guarantee
     assert "at most 90% + 1/(n + 1)" in build("APS", "TACP").guarantee
     assert "at most" not in build("APS-plain").guarantee
+    assert "at most" not in build("APS", allow_empty=False).guarantee
     assert "approximately" in build("APS", "TACP", tuning="reuse").guarantee
     assert "approximately" not in build("APS", "TACP-fixed", tuning="reuse").guarantee
     assert "approximately" in build("APS", quantile="RC3P-II").guarantee

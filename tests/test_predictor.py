@@ -2,6 +2,8 @@
 
 import warnings
 
+import numpy as np
+import pandas as pd
 import pytest
 import torch
 from methods import COUNTS, QUANTILES, SCORES, build, simulate
@@ -265,3 +267,16 @@ def test_a_size_budget_samples_the_same_rows_whatever_the_batches(monkeypatch):
     assert torch.equal(*samples)
     assert len(samples[0]) == 300
     assert 1300 < samples[0].float().mean() < 1700
+
+
+def test_arrays_series_and_float32_scalars_mean_what_they_say(tmp_path):
+    logits, labels = ranked(range(1, 100), classes=100)
+    for alpha, expected in [(torch.tensor(0.01), 99), (np.float32(0.7), 30)]:
+        backwards = np.ascontiguousarray(logits.numpy(), ">f4")[::-1]
+        predictor = ConformalPredictor(tacp.TopK(), alpha=alpha).calibrate(backwards, pd.Series(labels), u=0.0)
+        predictor.save(tmp_path / "predictor")
+        assert tacp.load(tmp_path / "predictor").with_alpha(alpha).thresholds[0] == expected
+    counts = pd.Series([2] * 70 + [0] * 10 + [1] * 20).value_counts()
+    with pytest.raises(ValueError, match="reindex"):
+        tacp.head_classes(counts)
+    assert tacp.head_classes(counts.sort_index()).tolist() == [False, False, True]

@@ -85,7 +85,7 @@ class PartitionWise(Quantile):
         return f"Coverage is at least {percent(1 - alpha)} in each of the {self.num_groups} groups of classes"
 
     def _groups(self, num_classes: int, like: Tensor) -> tuple[Tensor, int]:
-        return self.group_index, self.num_groups
+        return self.group_index.to(like.device), self.num_groups
 
 
 class Classwise(Quantile):
@@ -139,7 +139,7 @@ class InterpQ(Quantile):
         pooled = OrderStatistics(data.scores, data.mask)
         standard = pooled.conformal(alpha)
         own = OrderStatistics(data.scores, data.mask, data.labels, data.num_classes).conformal(alpha)
-        own = torch.where(own == math.inf, data.bound, own)
+        own = torch.where(own == math.inf, torch.maximum(data.bound, standard), own)  # a user's bound may be too low
         if self.tau in (0, 1):
             limits = own if self.tau else standard.expand_as(own)
         else:  # the guarantee needs at least the smaller of the two, which rounding could lose

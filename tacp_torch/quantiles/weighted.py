@@ -47,7 +47,7 @@ class LabelWeighted(Quantile):
 
         order = argsort(data.scores)
         running = take(take(divide_up(whole, n.clamp(min=1)), data.labels) * data.mask, order).cumsum(-1)
-        place = torch.searchsorted(running, goal.expand(*running.shape[:-1], 1).contiguous())
+        place = torch.searchsorted(running, goal.clamp(min=1).expand(*running.shape[:-1], 1).contiguous())
         unreached = place == running.shape[-1]
         limits = take(data.scores.gather(-1, order), place - unreached.long()).masked_fill_(unreached, math.inf)
         return Cut(limits), unreached[0, :, 0] * (1 + (~seen).sum(-1))
@@ -64,5 +64,5 @@ class LabelWeighted(Quantile):
         return f"{cause}, so no threshold reaches alpha={alpha:g} and every set is full. {remedy}"
 
     def _promise(self, alpha: float) -> str:
-        classes = "the classes seen in calibration" if self.absent == "ignore" else "all classes"
+        classes = "the classes among the rows that set the threshold" if self.absent == "ignore" else "all classes"
         return f"Per-class coverage, averaged over {classes}, is at least {percent(1 - alpha)}"

@@ -98,19 +98,29 @@ class Score(Part):
         return (self._table(Rows(values, u), setting).values() + self.offset).reshape(*lead, values.shape[-1])
 
     def _full_grid(self) -> dict[str, Sequence[float]]:
-        return {**({} if self._temperatures == (1,) else {"temperature": self._temperatures}), **self.grid()}
+        grid = self.grid()
+        if "temperature" in grid:
+            raise ValueError("A grid may not hold `temperature`. Give that to `super().__init__(temperature=...)`.")
+        return grid if self._temperatures == (1,) else {"temperature": self._temperatures, **grid}
 
     def _table(self, rows: Rows, setting: Setting) -> Table:
         own = {name: value for name, value in setting.items() if name != "temperature"}
+        users_own = self._users_own
         with _full_precision(rows.u):
-            values = self.compute(rows._variant(setting.get("temperature"), self.randomized), **own)
+            values = self.compute(
+                (rows._copy() if users_own else rows)._variant(setting.get("temperature"), self.randomized), **own
+            )
         if not isinstance(values, Tensor) or values.shape[-2:] != rows._values.shape:
             found = list(values.shape) if isinstance(values, Tensor) else type(values).__name__
             raise ValueError(
                 f"{type(self).__name__}.compute must return a score for every label, of shape "
                 f"{list(rows._values.shape)}, but returned {found}."
             )
-        return Table(rows, values.detach().to(rows._values.dtype).contiguous())
+        table = Table(rows, values.detach().to(rows._values.dtype).contiguous())
+        if users_own:  # a label without a score is never ruled out
+            table.undefined = table.entries.isnan()
+            table.entries = table.entries.masked_fill(table.undefined, -math.inf)
+        return table
 
 
 class RankScore(Score):

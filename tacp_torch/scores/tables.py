@@ -15,6 +15,8 @@ from tacp_torch.rows import Rows
 class Table:
     """Scores by label."""
 
+    undefined: Tensor | None = None  # where a user's score gave NaN
+
     def __init__(self, rows: Rows, entries: Tensor) -> None:
         self.rows = rows
         self.entries = entries

@@ -1,0 +1,32 @@
+"""The benchmarks run at a small size. Their times are not looked at."""
+
+import numpy as np
+import pytest
+import scale
+import speed
+from methods import COUNTS, simulate
+
+
+def rows_of(text):
+    return [[cell.strip() for cell in line.split("|")[1:-1]] for line in text.splitlines() if line.startswith("| ")]
+
+
+def test_speed_checks_agreement_and_reports_every_section(tmp_path, capsys):
+    logits, labels, _ = simulate(1500)
+    np.savez(tmp_path / "logits.npz", logits=logits.numpy(), labels=labels.numpy(), class_counts=COUNTS)
+    speed.main([str(tmp_path / "logits.npz"), "--trials", "4", "--rounds", "1", "--device", "cpu"])
+    printed = capsys.readouterr().out
+    lac = {row[1]: row[2:4] for row in rows_of(printed) if row[0] == "LAC, Standard"}
+    assert lac["tacp_torch"] == lac["Careful loop"]
+    assert {"Tuned PAS", "256"} <= {row[0] for row in rows_of(printed)}
+    assert "Exp. 2 and 4" in printed
+
+
+def test_contestants_that_disagree_are_not_timed():
+    with pytest.raises(ValueError, match="different work"):
+        speed.check_agreement("Peer", (0.85, 10), (0.9, 10), 8000)
+
+
+def test_scale_reports_every_shape(capsys):
+    scale.main(["--shrink", "100", "--device", "cpu"])
+    assert set(scale.SHAPES) < {row[0] for row in rows_of(capsys.readouterr().out)}
