@@ -16,6 +16,8 @@ from torch import Tensor
 SHORTCUTS = True
 """Tests turn this off to run the plain path on a CPU."""
 
+_SIGNS = np.array([[1], [-1]], dtype=np.float32)
+
 
 def in_graph() -> bool:
     """Whether this call is being compiled, exported or traced."""
@@ -43,13 +45,15 @@ def sort_values(values: Tensor) -> Tensor:
 
 def _sort_by_halves(array: np.ndarray) -> np.ndarray:
     """Sort one half of each row up and the other down, part them into the low and the high half, and sort those."""
-    sides = torch.from_numpy(array).unflatten(-1, (2, -1)).clone(memory_format=torch.contiguous_format)
-    sides.numpy().sort()
-    up, down = sides[..., 0, :], sides[..., 1, :].flip(-1)
-    torch.maximum(up, down, out=sides[..., 1, :])
+    sides = torch.from_numpy(array).unflatten(-1, (2, -1)) * torch.from_numpy(_SIGNS)
+    halves = sides.numpy()
+    halves.sort()
+    up, high = sides.unbind(-2)
+    down = high.neg()
+    torch.maximum(up, down, out=high)
     torch.minimum(up, down, out=up)
-    sides.numpy().sort()
-    return sides.numpy().reshape(array.shape)
+    halves.sort()
+    return halves.reshape(array.shape)
 
 
 @functools.cache
@@ -66,9 +70,18 @@ def _halves_are_faster(width: int) -> bool:
 
 def argsort(values: Tensor) -> Tensor:
     """The order of `values`, rising; equal values come in any order."""
-    if on_host(values):
+    if not on_host(values):
+        return values.argsort(-1)
+    if values.dtype != torch.float32 or values.numel() < 4096:
         return torch.from_numpy(np.argsort(values.numpy()))
-    return values.argsort(-1)
+    # NumPy sorts integers several times faster than it orders floats. So: the float's bits, then its index.
+    bits = values.numpy().view(np.int32)
+    packed = (bits ^ ((bits >> 31) & 0x7FFFFFFF)).astype(np.int64, order="C")
+    packed <<= 32
+    packed |= np.arange(values.shape[-1])
+    packed.sort()
+    packed &= 0xFFFFFFFF
+    return torch.from_numpy(packed)
 
 
 def take(values: Tensor, index: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ from tacp_torch.arguments import number
 from tacp_torch.kernels import on_host
 
 _MEGABYTE = 2**20
-_CACHE = 8 * _MEGABYTE  # on a CPU, chunks that stay in the cache are faster than larger ones
+_CACHE = 16 * _MEGABYTE  # on a CPU, chunks that stay in the cache are faster than larger ones
 _LEAST_OUTPUT_LIMIT = 2048 * _MEGABYTE
 _budget = 256 * _MEGABYTE
 

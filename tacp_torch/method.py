@@ -110,9 +110,13 @@ class Method(Part):
     def _penalised(self, scores: Tensor, ranks: Tensor, labels: Tensor, u: Tensor, settings: Tensor) -> Tensor:
         """`[B or 1, n, M]`: `scores` `[..., n, M]` plus the penalty under `settings` `[B, P]`."""
         if self.penalty is not None:
-            lam, k_r = self._grid.column(settings, "lam"), self._grid.column(settings, "k_r")
-            scores = scores + self.penalty._term(ranks, labels, u, lam, k_r)
+            scores = scores + self._penalty_term(ranks, labels, u, settings)
         return scores if scores.ndim == 3 else scores[None]
+
+    def _penalty_term(self, ranks: Tensor, labels: Tensor, u: Tensor, settings: Tensor) -> Tensor:
+        assert self.penalty is not None
+        lam, k_r = self._grid.column(settings, "lam"), self._grid.column(settings, "k_r")
+        return self.penalty._term(ranks, labels, u, lam, k_r)
 
 
 def _check_slot(slot: str, part: Any) -> None:

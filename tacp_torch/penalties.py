@@ -82,7 +82,7 @@ class Penalty(Part):
         return self.compute(ranks, labels, u, k_r) * lam
 
     def _support(self) -> Tensor | None:
-        """The only classes that the penalty can touch, if they are known to be few."""
+        """The only classes that the penalty can touch, if they are few and it treats them alike."""
         return None
 
 

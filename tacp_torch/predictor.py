@@ -12,7 +12,7 @@ from tacp_torch.calibration import Calibration
 from tacp_torch.calibrator import Calibrator
 from tacp_torch.fitting import fit, quantile_of
 from tacp_torch.inputs import as_draws, as_mask, as_rows, as_tensor, check_trials_have, check_values
-from tacp_torch.kernels import in_graph
+from tacp_torch.kernels import in_graph, on_host
 from tacp_torch.memory import check_output, chunks
 from tacp_torch.method import Method
 from tacp_torch.part import replica
@@ -273,9 +273,11 @@ class ConformalPredictor(Method):
 
         def apply(values: Tensor, u: Tensor, first_row: int = 0) -> Tensor:
             rows = self._rows(values, u)
-            if self.validate_args and eager:
-                check_values(rows._values, self.inputs == "probs", first_row)
-            return function(rows)
+            result, are_probs = function(rows), self.inputs == "probs"
+            # Afterwards, since on a CPU the sort has then found each row's largest value already.
+            if self.validate_args and eager and (are_probs or not (on_host(values) and rows._all_finite())):
+                check_values(rows._values, are_probs, first_row)
+            return result
 
         parts = chunks(values.shape[0], 20 * limits.numel(), values) if eager and values.shape[0] > 1 else []
         if len(parts) < 2:

@@ -22,6 +22,7 @@ class Rows:
         self._values = values
         self._are_probs = are_probs
         self._temperature: Tensor | None = None
+        self._finite: bool | None = None
         self._order: dict[str, Tensor] = {}  # shared by the variants of these rows
 
     @property
@@ -106,9 +107,11 @@ class Rows:
 
     def _all_finite(self) -> bool:
         """Whether no row is broken, on the host."""
-        rising = self._order.get("rising")
-        top = self._values.amax(-1).numpy() if rising is None else rising.numpy()[:, -1]
-        return np.count_nonzero(np.isfinite(top)) == len(top)
+        if self._finite is None:
+            rising = self._order.get("rising")
+            top = self._values.amax(-1).numpy() if rising is None else rising.numpy()[:, -1]
+            self._finite = bool(np.count_nonzero(np.isfinite(top)) == len(top))
+        return self._finite
 
     def _likeliest(self) -> Tensor:
         """Bool `[N, K]`: the most likely label, and any that tie with it."""

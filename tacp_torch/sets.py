@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from tacp_torch.kernels import compare, count_at_most, count_up_to, in_graph, on_host
-from tacp_torch.memory import chunks
+from tacp_torch.memory import budget, chunks
 from tacp_torch.method import Method
 from tacp_torch.quantiles.base import Cut
 from tacp_torch.rows import Rows
-from tacp_torch.scores.tables import Table
+from tacp_torch.scores.tables import RankTable, Table
 
 
 def all_scores(method: Method, table: Table, settings: Tensor) -> Tensor:
@@ -32,7 +32,9 @@ def build_sets(method: Method, rows: Rows, settings: Tensor, cut: Cut) -> Tensor
             sets = sets & (rows.ranks <= cut.max_ranks[:, None])
     else:
         sets = table.at_most(cut.limits[:, 0])
-        if method.penalty is not None:
+        if method.penalty is not None and isinstance(table, RankTable) and len(settings) == 1:
+            sets &= _inside_with_penalty(method, table, settings, cut)
+        elif method.penalty is not None:
             labels, scores, ranks = _penalised_labels(method, table)
             inside = compare(method._penalised(scores, ranks, labels, rows.u, settings), cut.limits[:, None])
             sets.index_copy_(-1, labels, inside)
@@ -47,6 +49,7 @@ class SetSizes:
     def __init__(self, method: Method, settings: Tensor, cut: Cut) -> None:
         self.method, self.settings, self.cut = method, settings, cut
         self.alike: list[tuple[Tensor | slice, Tensor, Cut]] | None = None
+        self.distinct: tuple[Tensor, Tensor] | None = None
         self.finite: tuple[Tensor, Cut] | None = None
         if not method._grid.varying:
             self.alike = [(slice(None), settings[:1], cut)]
@@ -56,6 +59,7 @@ class SetSizes:
                     self.finite = labels, Cut(cut.limits[None, :, labels])
         elif on_host(settings):  # trials that chose the same setting share its scores
             distinct, which = settings.unique(dim=0, return_inverse=True)
+            self.distinct = distinct, which
             groups = which.argsort().split(which.bincount().tolist())
             self.alike = [(t, setting[None], cut.select(t)) for t, setting in zip(groups, distinct, strict=True)]
 
@@ -85,17 +89,20 @@ class SetSizes:
     def _lost_to_penalty(self, table: Table) -> Tensor:
         """`[T, n]`: the labels under the threshold that the penalty lifts above it."""
         labels, scores, ranks = _penalised_labels(self.method, table)
-        scores, ranks, u = (
-            scores.T.contiguous(),
-            ranks.T.contiguous(),
-            table.rows.u.T,
-        )  # rows last: they are more
-        lost = []
+        lost = count_up_to(scores[None], self.cut.limits.T)[0]
+        scores, ranks = scores.T.contiguous(), ranks.T.contiguous()  # rows last, since they are more
+        arguments = (scores, ranks, labels[:, None], table.rows.u.T)
+        distinct = None
+        if self.distinct is not None and len(self.distinct[0]) * 3 * scores.nbytes < budget() // 3:
+            distinct = self.method._penalised(*arguments, self.distinct[0])
         for trials in chunks(len(self.settings), 4 * scores.nbytes, scores):
-            limits = self.cut.limits[trials, None]
-            penalised = self.method._penalised(scores, ranks, labels[:, None], u, self.settings[trials])
-            lost.append((compare(scores, limits) ^ compare(penalised, limits)).sum(1, dtype=torch.int32))
-        return torch.cat(lost)
+            if distinct is None or self.distinct is None:
+                penalised = self.method._penalised(*arguments, self.settings[trials])
+            else:
+                penalised = distinct.index_select(0, self.distinct[1][trials])
+            penalised = penalised.expand(trials.stop - trials.start, -1, -1).contiguous()
+            lost[trials] -= penalised.le_(self.cut.limits[trials, None]).sum(1).long()
+        return lost
 
 
 def count_sizes(scores: Tensor, ranks: Tensor | None, cut: Cut) -> Tensor:
@@ -126,9 +133,22 @@ def _one_threshold_for_most(method: Method, table: Table, cut: Cut) -> bool:
     return sparse and cut.limits.shape[-1] == 1 and table.entries.ndim == 2
 
 
+def _support(method: Method, like: Tensor) -> Tensor:
+    labels = None if method.penalty is None else method.penalty._support()
+    assert labels is not None
+    return labels.to(like.device)  # a penalty that predictors share follows the last one moved
+
+
 def _penalised_labels(method: Method, table: Table) -> tuple[Tensor, Tensor, Tensor]:
     """The few labels `[H]` that the penalty touches, with their unpenalised scores and their ranks `[n, H]`."""
-    labels = method.penalty._support()  # type: ignore[union-attr]
-    assert labels is not None
-    labels = labels.to(table.entries.device)  # a penalty that predictors share follows the last one moved
+    labels = _support(method, table.entries)
     return labels, *table.at(labels.expand(len(table.entries), -1))
+
+
+def _inside_with_penalty(method: Method, table: RankTable, settings: Tensor, cut: Cut) -> Tensor:
+    """Bool `[1, n, K]`, false for labels that the penalty lifts out. Their scores rise with rank as well."""
+    rows, labels = table.rows, _support(method, table.entries)
+    ranks = torch.arange(rows.num_classes, 0, -1, dtype=rows.u.dtype, device=rows.u.device)
+    term = method._penalty_term(ranks, labels[:1], rows.u, settings)
+    untouched = torch.ones_like(ranks, dtype=torch.bool).index_fill_(0, labels, False)
+    return RankTable(rows, table.entries - term).at_most(cut.limits[:, 0]).bitwise_or_(untouched)

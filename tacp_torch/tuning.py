@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from tacp_torch.draws import Seed
-from tacp_torch.kernels import argsort, count_by, on_host
+from tacp_torch.kernels import argsort, count_by, on_host, take
 from tacp_torch.memory import chunks
 from tacp_torch.method import Method
 from tacp_torch.metrics.functional import cov_gap, cov_gap_ht
@@ -126,11 +126,11 @@ def _standard_from_top(
     About αN rows lie above a threshold, so the others need not be visited for each trial.
     """
     from_top = (n + 1 - conformal_index(n, alpha)).int()[:, None]
-    order, by_row, rows = argsort(scores).flip(-1), mask.T.contiguous(), mask.shape[1]
+    order, rows = argsort(scores), mask.shape[1]
     depth = int(alpha * rows + 8 * math.sqrt(alpha * rows)) + 16
     while True:
-        top = order[:, :depth]
-        marks = by_row[top].mT.contiguous()  # [G, T, depth]
+        top = order[:, -depth:].flip(-1)
+        marks = take(mask, top[:, None])  # [G, T, depth]
         running = marks.cumsum(-1, dtype=torch.int32)
         if depth >= rows or (running[..., -1:] >= from_top).all():
             break

@@ -43,6 +43,7 @@ def test_sorts_ranks_and_counts_agree_on_every_path(seed, width, levels):
     rising = values.sort().values
     places = torch.searchsorted(rising, values)
     assert torch.equal(kernels.sort_values(values), rising)
+    assert torch.equal(values.gather(-1, kernels.argsort(values)), rising)
     if width % 2 == 0:  # which of the two sorts runs depends on the processor
         assert kernels._sort_by_halves(values.numpy()).tolist() == rising.tolist()
     assert torch.equal(kernels.first_place(rising, values), places)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from tacp_torch.arguments import exact
-from tacp_torch.kernels import argsort, count_by, take
+from tacp_torch.kernels import argsort, count_by, sort_values, take
 
 
 def conformal_index(n: Tensor, alpha: float) -> Tensor:
@@ -44,6 +44,11 @@ class OrderStatistics:
     """
 
     def __init__(self, scores: Tensor, mask: Tensor, groups: Tensor | None = None, num_groups: int = 1) -> None:
+        self._running: Tensor | None = None
+        if groups is None and scores.shape[-2:] == mask.shape[-2:]:
+            self._sorted = sort_values(torch.where(mask, scores, math.inf))  # no trials share an order
+            self.counts = mask.sum(-1, keepdim=True).expand(*self._sorted.shape[:-1], 1)
+            return
         order = argsort(scores)
         if groups is not None:
             order = order.gather(-1, groups[order].argsort(dim=-1, stable=True))
@@ -53,8 +58,11 @@ class OrderStatistics:
 
     def kth(self, k: Tensor) -> Tensor:
         """`[..., M]` for `k` `[..., M]`, which counts from 1; +∞ where a group has fewer than k rows."""
-        wanted = (self.counts.cumsum(-1) - self.counts + k).int().expand(*self._running.shape[:-1], -1)
-        place = torch.searchsorted(self._running, wanted.contiguous()).clamp_(max=self._running.shape[-1] - 1)
+        place = k - 1
+        if self._running is not None:
+            wanted = (self.counts.cumsum(-1) - self.counts + k).int().expand(*self._running.shape[:-1], -1)
+            place = torch.searchsorted(self._running, wanted.contiguous())
+        place = place.clamp_(0, self._sorted.shape[-1] - 1)
         return take(self._sorted, place).masked_fill_((k > self.counts) | (k < 1), math.inf)
 
     def conformal(self, alpha: float) -> Tensor:

@@ -56,10 +56,8 @@ class RankTable(Table):
         return -take(self.entries, places), self.rows._to_ranks(places)
 
     def at_most(self, limits: Tensor) -> Tensor:
-        if limits.shape == self.entries.shape[:1] == (1,) and on_host(limits):  # one row: calls are the whole cost
-            logits, left_out = self.rows._values.numpy(), self.entries.numpy()[0].searchsorted(-limits.numpy()[0])
-            sets = logits > self.rows._rising.numpy()[0, left_out - 1] if left_out else np.ones(logits.shape, bool)
-            return torch.from_numpy(sets[None])
+        if limits.shape == (1,) and on_host(limits):
+            return torch.from_numpy(self._above_cutoff(-limits.numpy())[None])
         left_out, best_left_out = self._cut(limits)
         cutoff = best_left_out.masked_fill_(left_out == 0, torch.nan)  # nothing is at most NaN, not even -inf
         return compare(self.rows._values, cutoff.T[..., None]).logical_not_()
@@ -77,6 +75,17 @@ class RankTable(Table):
         rising = self.rows._rising.numpy().ravel()
         first = np.maximum.accumulate(place * ((rising[place] != rising[place - 1]) | (place == row * classes)))
         return count_band(classes - stop, row, -self.entries.numpy().ravel()[first], limits.numpy())
+
+    def _above_cutoff(self, least: np.ndarray) -> np.ndarray:
+        """`at_most` for one limit, negated, in NumPy, whose calls cost less."""
+        logits, rising, entries = self.rows._values.numpy(), self.rows._rising.numpy(), self.entries.numpy()
+        if len(entries) == 1:
+            left_out = entries[0].searchsorted(least[0])
+            return logits > rising[0, left_out - 1] if left_out else np.ones(logits.shape, bool)
+        left_out = torch.searchsorted(self.entries, torch.from_numpy(least.repeat(len(entries))[:, None])).numpy()[:, 0]
+        sets = logits > rising[np.arange(len(entries)), left_out - 1][:, None]
+        sets[left_out == 0] = True
+        return sets
 
     def _first_inside(self, limits: Tensor) -> Tensor:
         """`[n, T]`: the place from which labels are in the set, past any that tie with one left out."""
