@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from tacp_torch.description import Description
+from tacp_torch.kernels import in_graph
 from tacp_torch.method import Method
 from tacp_torch.part import Part
 from tacp_torch.quantiles.base import Cut
@@ -72,10 +73,13 @@ class Calibration(Part):
         self.store(limits=limits if batched else limits[0], max_ranks=max_ranks if batched else max_ranks[0])
 
     def cut(self, shared: bool) -> Cut:
-        limits, max_ranks = self.limits, self.max_ranks
-        if shared:
-            return Cut(limits[:, :1] if limits.ndim == 2 else limits[None, :1])
+        limits = self.limits
         classes = limits.shape[-1]
+        if shared and not in_graph():  # one call, where indexing would make two
+            return Cut(limits.as_strided((limits.numel() // classes, 1), (classes, 1)))
+        if shared:
+            return Cut(limits.view(-1, classes)[:, :1])
+        max_ranks = self.max_ranks
         return Cut(limits.view(-1, classes), max_ranks.view(-1, classes) if max_ranks.numel() else None)
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:

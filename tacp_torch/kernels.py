@@ -39,8 +39,11 @@ def sort_values(values: Tensor) -> Tensor:
     if not on_host(values):
         return values.sort(-1).values
     array = values.numpy()
-    by_halves = array.size > 8192 and array.dtype == np.float32 and _halves_are_faster(array.shape[-1])
-    return torch.from_numpy(_sort_by_halves(array) if by_halves else np.sort(array))
+    if array.size > 8192 and array.dtype == np.float32 and _halves_are_faster(array.shape[-1]):
+        return torch.from_numpy(_sort_by_halves(array))
+    array = array.copy()
+    array.sort()
+    return torch.from_numpy(array)
 
 
 def _sort_by_halves(array: np.ndarray) -> np.ndarray:

@@ -215,7 +215,7 @@ class ConformalPredictor(Method):
 
     def _state(self) -> Calibration:
         state = self.calibration
-        if state.num_classes is None:
+        if not state.limits.numel():
             raise RuntimeError("The predictor is not calibrated. Call `predictor.calibrate(logits, labels)` first.")
         return state
 

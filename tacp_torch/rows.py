@@ -1,5 +1,7 @@
 """A batch of model outputs, as a score sees it."""
 
+import math
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -110,7 +112,7 @@ class Rows:
         if self._finite is None:
             rising = self._order.get("rising")
             top = self._values.amax(-1).numpy() if rising is None else rising.numpy()[:, -1]
-            self._finite = bool(np.count_nonzero(np.isfinite(top)) == len(top))
+            self._finite = math.isfinite(top[0]) if len(top) == 1 else bool(np.isfinite(top).all())
         return self._finite
 
     def _likeliest(self) -> Tensor:

@@ -31,7 +31,7 @@ def build_sets(method: Method, rows: Rows, settings: Tensor, cut: Cut) -> Tensor
         if cut.max_ranks is not None:
             sets = sets & (rows.ranks <= cut.max_ranks[:, None])
     else:
-        sets = table.at_most(cut.limits[:, 0])
+        sets = table.at_most(cut.limits)
         if method.penalty is not None and isinstance(table, RankTable) and len(settings) == 1:
             sets &= _inside_with_penalty(method, table, settings, cut)
         elif method.penalty is not None:
@@ -67,7 +67,7 @@ class SetSizes:
         """Int64 `[T, n]`, before `allow_empty`. `table` is None if the score's setting varies."""
         method, cut = self.method, self.cut
         if table is not None and _one_threshold_for_most(method, table, cut):
-            sizes = table.count_at_most(cut.limits[:, 0])
+            sizes = table.count_at_most(cut.limits)
             return sizes if method.penalty is None else sizes - self._lost_to_penalty(table)
         if table is not None and self.finite is not None:
             labels, finite_cut = self.finite
@@ -151,4 +151,4 @@ def _inside_with_penalty(method: Method, table: RankTable, settings: Tensor, cut
     ranks = torch.arange(rows.num_classes, 0, -1, dtype=rows.u.dtype, device=rows.u.device)
     term = method._penalty_term(ranks, labels[:1], rows.u, settings)
     untouched = torch.ones_like(ranks, dtype=torch.bool).index_fill_(0, labels, False)
-    return RankTable(rows, table.entries - term).at_most(cut.limits[:, 0]).bitwise_or_(untouched)
+    return RankTable(rows, table.entries - term).at_most(cut.limits).bitwise_or_(untouched)

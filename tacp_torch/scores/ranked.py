@@ -137,7 +137,7 @@ class Margin(RankScore):
 def _mass_left(rows: Rows) -> Tensor:
     """1 − APS, from the least likely label up."""
     probs = rows._to_probs(rows._rising)
-    left, others = probs * torch.rsub(rows.u, 1), rows.num_classes - 1
+    left, others = probs * torch.ones_like(rows.u).sub_(rows.u), rows.num_classes - 1
     left.narrow(-1, 1, others).add_(running_sum(probs).narrow(-1, 0, others))
     return left
 

@@ -1,7 +1,7 @@
 """The scores of a chunk of rows, computed once and then looked up.
 
 Calibration, prediction and counting all read one table, which is why they agree bit for bit. A table is
-`[n, K]`, or `[S, n, K]` for S settings of the score; comparing with `limits` `[T]` needs the former.
+`[n, K]`, or `[S, n, K]` for S settings of the score; comparing with `limits` `[T, 1]` needs the former.
 """
 
 import numpy as np
@@ -31,11 +31,11 @@ class Table:
 
     def at_most(self, limits: Tensor) -> Tensor:
         """Bool `[T, n, K]`: the labels that score at most each limit."""
-        return compare(self.entries, limits[:, None, None])
+        return compare(self.entries, limits[..., None])
 
     def count_at_most(self, limits: Tensor) -> Tensor:
         """`at_most(limits).sum(-1)`, without building it."""
-        return count_up_to(self.entries[None], limits[None])[0]
+        return count_up_to(self.entries[None], limits.T)[0]
 
 
 class RankTable(Table):
@@ -56,14 +56,14 @@ class RankTable(Table):
         return -take(self.entries, places), self.rows._to_ranks(places)
 
     def at_most(self, limits: Tensor) -> Tensor:
-        if limits.shape == (1,) and on_host(limits):
-            return torch.from_numpy(self._above_cutoff(-limits.numpy())[None])
-        left_out, best_left_out = self._cut(limits)
+        if limits.shape[0] == 1 and on_host(limits):
+            return torch.from_numpy(self._above_cutoff(-limits.numpy()[0, 0])[None])
+        left_out, best_left_out = self._cut(limits[:, 0])
         cutoff = best_left_out.masked_fill_(left_out == 0, torch.nan)  # nothing is at most NaN, not even -inf
         return compare(self.rows._values, cutoff.T[..., None]).logical_not_()
 
     def count_at_most(self, limits: Tensor) -> Tensor:
-        classes = self.rows.num_classes
+        classes, limits = self.rows.num_classes, limits[:, 0]
         if not on_host(limits):
             return (classes - self._first_inside(limits)).T
         # Only the few places between the widest set and the narrowest need a look. Each takes the score of the
@@ -76,13 +76,13 @@ class RankTable(Table):
         first = np.maximum.accumulate(place * ((rising[place] != rising[place - 1]) | (place == row * classes)))
         return count_band(classes - stop, row, -self.entries.numpy().ravel()[first], limits.numpy())
 
-    def _above_cutoff(self, least: np.ndarray) -> np.ndarray:
+    def _above_cutoff(self, least: np.floating) -> np.ndarray:
         """`at_most` for one limit, negated, in NumPy, whose calls cost less."""
         logits, rising, entries = self.rows._values.numpy(), self.rows._rising.numpy(), self.entries.numpy()
         if len(entries) == 1:
-            left_out = entries[0].searchsorted(least[0])
+            left_out = entries[0].searchsorted(least)
             return logits > rising[0, left_out - 1] if left_out else np.ones(logits.shape, bool)
-        left_out = torch.searchsorted(self.entries, torch.from_numpy(least.repeat(len(entries))[:, None])).numpy()[:, 0]
+        left_out = torch.searchsorted(self.entries, torch.from_numpy(np.full((len(entries), 1), least))).numpy()[:, 0]
         sets = logits > rising[np.arange(len(entries)), left_out - 1][:, None]
         sets[left_out == 0] = True
         return sets
