@@ -28,34 +28,41 @@ def fit(method: Method, data: Labelled, mask: Tensor, *, keep_rows: bool = True)
     records, grid = data.records, method._grid
     if method.validate_args and method.penalty is not None and method.penalty._users_own:
         vet_penalty(method, data.num_classes, records.u)
-    values = grid.values(records.u)
-    used = torch.empty_like(mask if keep_rows else mask[:0])
-    choices, cuts, troubles = [], [], []
-    count = mask.shape[1]  # beside the quantile, a trial may need an inner split, and scores and an order of its own
-    for part in chunks(len(mask), method.quantile._bytes(count, data.num_classes) + 48 * count * bool(grid.varying)):
-        rows = mask[part]
-        chosen = torch.zeros(len(rows), dtype=torch.long, device=rows.device)
-        undefined = over_budget = chosen
-        if grid.varying:
-            tuning = rows
-            if method.tuning == "holdout":
-                tuning = subsample(rows, rows.sum(-1) // 2, data.seed, Stream.TUNING, records.labels)
-                rows = rows & ~tuning
-            chosen, undefined, over_budget = choose(method, data, tuning)
-        distinct = chosen if grid.varying else chosen[:1]  # with nothing tuned, one sort serves every trial
-        scores = true_scores(method, records, distinct)
-        cut, short = quantile_of(method, data, scores, values[distinct], rows, method.alpha)
+    values, count = grid.values(records.u), mask.shape[1]
+    chosen = undefined = over_budget = torch.zeros(len(mask), dtype=torch.long, device=mask.device)
+    if grid.varying:
+        kept_cuts = data.num_classes if grid.has_unadjusted and not method.quantile._shared else 1
+        tuning = _tuning_rows(method, data, mask)
+        parts = chunks(len(mask), count + (32 + 8 * kept_cuts) * len(values))
+        choices = [choose(method, data, tuning[part]) for part in parts]
+        chosen, undefined, over_budget = (torch.cat(field) for field in zip(*choices, strict=True))
+
+    used, cuts, shorts = torch.empty_like(mask if keep_rows else mask[:0]), [], []
+    cost = method.quantile._bytes(count, data.num_classes)
+    # Tuned trials have scores of their own. Otherwise one sort serves a whole chunk, so large chunks are better.
+    for part in chunks(len(mask), cost + 64 * count, mask) if grid.varying else chunks(len(mask), cost):
+        rows, distinct = mask[part], chosen[part] if grid.varying else chosen[:1]
+        if grid.varying and method.tuning == "holdout":
+            rows = rows & ~tuning[part]
+        cut, short = quantile_of(
+            method, data, true_scores(method, records, distinct), values[distinct], rows, method.alpha
+        )
         if keep_rows:
             used[part] = rows
-        choices.append(chosen)
         cuts.append(cut)
-        troubles.append(torch.stack([short, undefined.long(), over_budget.long()]))
+        shorts.append(short)
     if method.validate_args:
-        _warn(method, data.num_classes, torch.cat(troubles, -1))
-    limits, max_ranks = zip(*cuts, strict=True)
-    cut = Cut(torch.cat(limits), None if max_ranks[0] is None else torch.cat(max_ranks))
-    chosen = torch.cat(choices)
-    return Fit(chosen, values[chosen], cut, used)
+        _warn(method, data.num_classes, torch.stack([torch.cat(shorts), undefined.long(), over_budget.long()]))
+    return Fit(chosen, values[chosen], Cut.joined(cuts, 0), used)
+
+
+def _tuning_rows(method: Method, data: Labelled, mask: Tensor) -> Tensor:
+    if method.tuning == "reuse":
+        return mask
+    halves, labels = torch.empty_like(mask), data.records.labels
+    for part in chunks(len(mask), 48 * mask.shape[1], mask):
+        halves[part] = subsample(mask[part], mask[part].sum(-1) // 2, data.seed, Stream.TUNING, labels)
+    return halves
 
 
 def quantile_of(

@@ -57,7 +57,9 @@ def run_trials(
     >>> run_trials(ConformalPredictor(APS()), logits, labels, random_splits(400, trials=20)).coverage.shape
     torch.Size([20])
     """
-    return Pool(logits, labels, u=u, seed=seed).run(predictor, splits, head=head, class_counts=class_counts)
+    pool = Pool(logits, labels, u=u, seed=seed)
+    pool._reused = False
+    return pool.run(predictor, splits, head=head, class_counts=class_counts)
 
 
 class Pool:
@@ -81,6 +83,7 @@ class Pool:
         self._given = logits, labels, u
         self._seed = checked_seed(seed)
         self._scored: _ScoredRows | None = None
+        self._reused = True
 
     def run(
         self,
@@ -109,7 +112,7 @@ class Pool:
 
         if self._scored is None or not self._scored.serves(method):
             u = None if u is None else as_draws(u, lead, values, working_dtype(values), method.validate_args)
-            self._scored = _ScoredRows(method, values, labels, u, self._seed)
+            self._scored = _ScoredRows(method, values, labels, u, self._seed, self._reused)
         records = self._scored.records(method, predictor.score)
         sample = Sample(records.ids, values).thinned(self._seed) if method._grid.has_unadjusted else None
         fitted = fit(method, Labelled(records, classes, sample, self._seed), splits, keep_rows=False)
@@ -121,7 +124,10 @@ class Pool:
 class _ScoredRows:
     """The pool in chunks. The first chunks, as many as fit, keep their order and the latest score's table."""
 
-    def __init__(self, method: Method, values: Tensor, labels: Tensor, u: Tensor | None, seed: int) -> None:
+    def __init__(
+        self, method: Method, values: Tensor, labels: Tensor, u: Tensor | None, seed: int, reused: bool
+    ) -> None:
+        self.reused = reused
         self.reading = (method.class_dim, method.inputs, method.validate_args, budget())
         self.values, self.labels = values, labels
         self.ids = torch.arange(len(labels), device=labels.device)
@@ -132,7 +138,9 @@ class _ScoredRows:
         dtype = working_dtype(values)
         self.u = seeded_draws(method, values, labels, self.ids, seed, dtype) if u is None else u
         self.parts = row_chunks(values, self.u)
-        room = 2 * budget() // 3 // (5 * dtype.itemsize * values.shape[-1])  # inputs, order, ranks and two tables
+        # Kept are the sorted logits and a table; between runs ranks and a table by label too; and any widened copy.
+        copies = (4 if reused else 2) + (values.dtype != dtype or not values.is_contiguous())
+        room = budget() // (2 if reused else 3) // (copies * dtype.itemsize * values.shape[-1])
         self.rows = [method._rows(values[part], self.u[part, None]) for part in self.parts if part.stop <= room]
         self.tables: list[Table] = []
         self.latest: tuple[object, Records] | None = None
@@ -148,9 +156,10 @@ class _ScoredRows:
         return self.latest[1]
 
     def chunks(self, method: Method) -> Iterator[tuple[slice, Rows, Table | None]]:
-        for number, part in enumerate(self.parts):
-            rows = self.rows[number] if number < len(self.rows) else method._rows(self.values[part], self.u[part, None])
-            yield part, rows, self.tables[number] if number < len(self.tables) else None
+        kept, tables = (self.rows[:], self.tables[:]) if self.reused else (self.rows, self.tables)
+        for part in self.parts:
+            rows = kept.pop(0) if kept else method._rows(self.values[part], self.u[part, None])
+            yield part, rows, tables.pop(0) if tables else None
 
 
 def _tally(method: Method, fitted: Fit, records: Records, pool: _ScoredRows, splits: Tensor) -> tuple[Tensor, Tensor]:

@@ -94,39 +94,51 @@ def _evaluate(method: Method, data: Labelled, mask: Tensor, tried: Tensor) -> tu
     records, grid, penalty = data.records, method._grid, method.penalty
     head = penalty.head if penalty is not None and {"lam", "k_r"} & set(grid.varying) else None
     groups, num_groups = (records.labels, data.num_classes) if head is None else (head[records.labels].long(), 2)
-    total = count_by(mask, groups, num_groups)
-    from_top = on_host(mask) and type(method.quantile) is Standard
-    cost = method.quantile._bytes(mask.shape[1], data.num_classes)
-    cost = len(mask) * (2 * mask.shape[1] + 8 * num_groups if from_top else cost)
-    gaps, cuts = [], []
-    for part in chunks(len(tried), cost + 40 * mask.shape[1], mask):
+    from_top, rows = on_host(mask) and type(method.quantile) is Standard, mask.shape[1]
+    cost = 2 * rows + 24 * num_groups if from_top else method.quantile._bytes(rows, data.num_classes)
+    trial_parts = chunks(len(mask), cost, mask)
+    totals = [count_by(mask[trials], groups, num_groups) for trials in trial_parts]
+    gaps, cuts = mask.new_empty(len(tried), len(mask), dtype=torch.float32), []  # pieces would fragment the heap
+    for part in chunks(len(tried), cost * trial_parts[0].stop + 40 * rows, mask):
         scores = true_scores(method, records, tried[part])
-        if from_top:
-            cut, missed = _standard_from_top(scores, mask, total.sum(-1), groups, num_groups, method.alpha)
-            covered = total - missed
-        else:
-            bound = score_bound(method, grid.values(records.u)[tried[part]], data.num_classes)[:, None, None]
-            scored = Scored(scores[:, None], records.labels, records.ranks, mask, data.num_classes, bound, data.seed)
-            cut = method.quantile._fit(scored, method.alpha)[0]
-            covered = count_by(cut.covers(scores[:, None], records.labels, records.ranks) & mask, groups, num_groups)
-        if head is None:
-            gaps.append(cov_gap(covered, total, method.alpha))
-        else:
-            gaps.append(cov_gap_ht(covered, total, torch.arange(2, device=mask.device) == 1))
-        if grid.has_unadjusted:
-            cuts.append((tried[part], cut))
-    return torch.cat(gaps), _total_sizes(method, data, mask, cuts) if cuts else None
+        order = argsort(scores) if from_top else None
+        some_cuts = []
+        for trials, total in zip(trial_parts, totals, strict=True):
+            if order is None:
+                cut, covered = _cut_and_cover(method, data, scores, tried[part], mask[trials])
+                covered = count_by(covered, groups, num_groups)
+            else:
+                cut, missed = _standard_from_top(scores, order, mask[trials], total, groups, method.alpha)
+                covered = total - missed
+            if head is None:
+                gaps[part, trials] = cov_gap(covered, total, method.alpha)
+            else:
+                gaps[part, trials] = cov_gap_ht(covered, total, torch.arange(2, device=mask.device) == 1)
+            if grid.has_unadjusted:
+                some_cuts.append(cut)
+        if some_cuts:
+            cuts.append((tried[part], Cut.joined(some_cuts, 1)))
+    return gaps, _total_sizes(method, data, mask, cuts) if cuts else None
+
+
+def _cut_and_cover(method: Method, data: Labelled, scores: Tensor, tried: Tensor, mask: Tensor) -> tuple[Cut, Tensor]:
+    """The quantile's cut for each setting and trial, and the rows `[G, T, N]` that it covers."""
+    records, scores = data.records, scores[:, None]
+    bound = score_bound(method, method._grid.values(records.u)[tried], data.num_classes)[:, None, None]
+    scored = Scored(scores, records.labels, records.ranks, mask, data.num_classes, bound, data.seed)
+    cut = method.quantile._fit(scored, method.alpha)[0]
+    return cut, cut.covers(scores, records.labels, records.ranks) & mask
 
 
 def _standard_from_top(
-    scores: Tensor, mask: Tensor, n: Tensor, groups: Tensor, num_groups: int, alpha: float
+    scores: Tensor, order: Tensor, mask: Tensor, total: Tensor, groups: Tensor, alpha: float
 ) -> tuple[Cut, Tensor]:
     """Standard's cut and the misses `[G, T, M]` under it, from the highest scores alone. A CPU shortcut.
 
     About αN rows lie above a threshold, so the others need not be visited for each trial.
     """
+    n, num_groups, rows = total.sum(-1), total.shape[-1], mask.shape[1]
     from_top = (n + 1 - conformal_index(n, alpha)).int()[:, None]
-    order, rows = argsort(scores), mask.shape[1]
     depth = int(alpha * rows + 8 * math.sqrt(alpha * rows)) + 16
     while True:
         top = order[:, -depth:].flip(-1)

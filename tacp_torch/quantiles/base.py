@@ -1,7 +1,9 @@
 """What every quantile takes and gives. G counts the settings tried at once while tuning, and is otherwise 1."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from tacp_torch.draws import Seed
@@ -30,6 +32,11 @@ class Cut(NamedTuple):
     def select(self, index: Tensor | slice | int | tuple[slice, None] | None) -> "Cut":
         """Index the leading dimensions."""
         return Cut(self.limits[index], None if self.max_ranks is None else self.max_ranks[index])
+
+    @staticmethod
+    def joined(cuts: Sequence["Cut"], dim: int) -> "Cut":
+        max_ranks = [cut.max_ranks for cut in cuts if cut.max_ranks is not None]
+        return Cut(torch.cat([cut.limits for cut in cuts], dim), torch.cat(max_ranks, dim) if max_ranks else None)
 
     def covers(self, scores: Tensor, labels: Tensor, ranks: Tensor) -> Tensor:
         """Bool `[..., N]`: whether each row's set holds its true label."""
