@@ -45,7 +45,7 @@ class Outcome:
             columns = ["1 − α" if self.swept == "alpha" else "η", *columns, "Sampling alone"]
             for row, (eta, entry), floor in zip(rows, self.rows, floors, strict=True):
                 row.insert(0, 1 - entry.alpha if self.swept == "alpha" else eta)
-                row.append(round(floor["cov_gap_ht"], 2))
+                row.append(f"{floor['cov_gap_ht']:.2f}")
             notes.append("Sampling alone is the gap that fresh test sets of this size show under equal coverage.")
         elif self.figures[0] == "cov_gap":
             notes.append(f"With every class covered at exactly 1 − α, sampling alone gives {floors[0]['cov_gap']:.2f}.")
@@ -215,6 +215,7 @@ def _bars(study: Study, rows: Rows, gap: str) -> Callable[[str], Any]:
         comparison = Comparison(entries, study.bench.class_counts, study.bench.head(0.5), {}, [])
         for ax, name in zip(panels, (gap, "avg_size"), strict=True):
             plots.plot_gaps(comparison, figure=name, ax=ax)
+        panels[1].tick_params(labelleft=False)
         panels[0].axvline(study.sampling(alpha=entries[0].alpha)[gap], color="black", ls=":")
         panels[0].set_xlabel(f"{panels[0].get_xlabel()}; dotted: sampling alone")
         return figure

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from tacp_torch.arguments import one_of
 from tacp_torch.comparison import Comparison, Entry, Frontier
-from tacp_torch.comparison.methods import METHODS
+from tacp_torch.comparison.methods import METHODS, SCORES
 from tacp_torch.plots.canvas import GREY, axes, colour, new_figure
 from tacp_torch.plots.coverage import plot_class_coverage
 from tacp_torch.results import FIELDS
@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 _FAMILIES = tuple(dict.fromkeys(["Standard", "PAS", "sTACP", "TACP", *METHODS.values()]))
 _MARKERS = "osD^vP<>hp"
+_SCORE_COLOURS = {kind.__name__: colour(index) for index, kind in enumerate(SCORES.values())}
 
 
 def plot_gaps(comparison: Comparison, *, figure: str = "cov_gap_ht", ax: Axes | None = None) -> Axes:
@@ -35,9 +36,9 @@ def plot_gaps(comparison: Comparison, *, figure: str = "cov_gap_ht", ax: Axes | 
         entries = [entry for entry in comparison.entries if entry.label == label]
         for place, entry in enumerate(entries):
             (mean, std, _), y = entry.cell(figure), row + height * (place - (len(entries) - 1) / 2)
-            fill, hatch = colour(scores.index(entry.score)), "////" if entry.under_covers else None
+            fill, hatch = _SCORE_COLOURS[entry.score], "////" if entry.under_covers else None
             ax.barh(y, mean, height, xerr=std, color=fill, ec="white", lw=0, hatch=hatch, error_kw={"lw": 0.7})
-    keys = [ax.fill([], [], color=colour(index), label=score)[0] for index, score in enumerate(scores)]
+    keys = [ax.fill([], [], color=_SCORE_COLOURS[score], label=score)[0] for score in scores]
     if any(entry.under_covers for entry in comparison.entries):
         keys += ax.fill([], [], fc=GREY, ec="white", hatch="////", label="Under-covers")
     ax.legend(
@@ -50,6 +51,12 @@ def plot_gaps(comparison: Comparison, *, figure: str = "cov_gap_ht", ax: Axes | 
         handlelength=1,
         columnspacing=1,
     )
+    sizes = [entry.mean("avg_size") for entry in comparison.entries]
+    if figure == "avg_size" and max(sizes) > 50 * max(min(sizes), 1):  # on a linear scale small sets would vanish
+        ax.set_xscale("symlog", linthresh=1, linscale=0.3)
+        ax.xaxis.set_major_formatter("{x:g}")
+        ax.set_xlabel("AvgSize (labels, log scale)")
+        ax.set_xlim(right=1.3 * max(sizes))
     ax.set_yticks(range(len(labels)), labels)
     ax.set(ylim=(len(labels) - 0.5, -0.5), xlim=(0, None))
     ax.grid(False, axis="y")

@@ -63,6 +63,7 @@ def plot_class_coverage(results: Mapping[str, Measured], class_counts: PerClass,
     for alpha in {result.alpha for result in results.values()}:
         ax.axhline(100 * (1 - alpha), color=GREY, ls=":")
     ax.set_xscale("log")
+    ax.xaxis.set_major_formatter("{x:g}")
     ax.legend(fontsize="small", loc="lower right")
     return ax
 
@@ -76,7 +77,7 @@ def plot_coverage_by_alpha(sweeps: Sweeps, *, ax: Axes | None = None) -> Axes:
     ends = min(map(min, targets.values())), max(map(max, targets.values()))
     ax.plot(ends, ends, color=GREY, ls=":", label="Target")
     ax.locator_params(axis="x", integer=True)
-    ax.legend(fontsize="small", ncols=2)
+    ax.legend(fontsize="small", ncols=2, loc="lower right")
     return ax
 
 
@@ -97,7 +98,7 @@ def plot_gap_by_eta(sweeps: Sweeps, etas: Sequence[float], *, ax: Axes | None = 
     for index, (name, results) in enumerate(sweeps.items()):
         ax.plot(etas, _means(results, "cov_gap_ht"), "o-", ms=4, color=colour(index), label=literal(name))
     ax.set_ylim(bottom=0)
-    ax.legend(fontsize="small")
+    ax.legend(fontsize="small", ncols=2, loc="upper center", bbox_to_anchor=(0.5, -0.16), frameon=False)
     return ax
 
 
