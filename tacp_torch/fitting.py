@@ -33,7 +33,7 @@ def fit(method: Method, data: Labelled, mask: Tensor, *, keep_rows: bool = True)
     if grid.varying:
         kept_cuts = data.num_classes if grid.has_unadjusted and not method.quantile._shared else 1
         tuning = _tuning_rows(method, data, mask)
-        parts = chunks(len(mask), count + (32 + 8 * kept_cuts) * len(values))
+        parts = chunks(len(mask), count + 4 * data.num_classes + (32 + 8 * kept_cuts) * len(values))
         choices = [choose(method, data, tuning[part]) for part in parts]
         chosen, undefined, over_budget = (torch.cat(field) for field in zip(*choices, strict=True))
 

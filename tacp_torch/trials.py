@@ -141,6 +141,7 @@ class _ScoredRows:
         # Kept are the sorted logits and a table; between runs ranks and a table by label too; and any widened copy.
         copies = (4 if reused else 2) + (values.dtype != dtype or not values.is_contiguous())
         room = budget() // (2 if reused else 3) // (copies * dtype.itemsize * values.shape[-1])
+        room = room if 2 * room >= len(values) else 0  # a small share saves little time
         self.rows = [method._rows(values[part], self.u[part, None]) for part in self.parts if part.stop <= room]
         self.tables: list[Table] = []
         self.latest: tuple[object, Records] | None = None

@@ -97,13 +97,16 @@ def _evaluate(method: Method, data: Labelled, mask: Tensor, tried: Tensor) -> tu
     from_top, rows = on_host(mask) and type(method.quantile) is Standard, mask.shape[1]
     cost = 2 * rows + 24 * num_groups if from_top else method.quantile._bytes(rows, data.num_classes)
     trial_parts = chunks(len(mask), cost, mask)
-    totals = [count_by(mask[trials], groups, num_groups) for trials in trial_parts]
+    totals = mask.new_empty(len(mask), num_groups, dtype=torch.int32)
+    for trials in chunks(len(mask), 16 * rows, mask):
+        totals[trials] = count_by(mask[trials], groups, num_groups)
     gaps, cuts = mask.new_empty(len(tried), len(mask), dtype=torch.float32), []  # pieces would fragment the heap
     for part in chunks(len(tried), cost * trial_parts[0].stop + 40 * rows, mask):
         scores = true_scores(method, records, tried[part])
         order = argsort(scores) if from_top else None
         some_cuts = []
-        for trials, total in zip(trial_parts, totals, strict=True):
+        for trials in trial_parts:
+            total = totals[trials]
             if order is None:
                 cut, covered = _cut_and_cover(method, data, scores, tried[part], mask[trials])
                 covered = count_by(covered, groups, num_groups)
