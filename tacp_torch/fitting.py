@@ -44,9 +44,8 @@ def fit(method: Method, data: Labelled, mask: Tensor, *, keep_rows: bool = True)
         rows, distinct = mask[part], chosen[part] if grid.varying else chosen[:1]
         if grid.varying and method.tuning == "holdout":
             rows = rows & ~tuning[part]
-        cut, short = quantile_of(
-            method, data, true_scores(method, records, distinct), values[distinct], rows, method.alpha
-        )
+        scores = true_scores(method, records, distinct)
+        cut, short = quantile_of(method, data, scores, values[distinct], rows, method.alpha)
         if keep_rows:
             used[part] = rows
         cuts.append(cut)

@@ -28,7 +28,7 @@ from tacp_torch.records import Records, Sample, record, row_chunks, seeded_draws
 from tacp_torch.results import TrialResult
 from tacp_torch.rows import Rows
 from tacp_torch.scores.tables import Table
-from tacp_torch.sets import SetSizes, served_sizes
+from tacp_torch.sizes import SetSizes, served_sizes
 from tacp_torch.tuning import Labelled, true_scores
 
 

@@ -15,7 +15,8 @@ from tacp_torch.quantiles import Standard
 from tacp_torch.quantiles.base import Cut, Scored
 from tacp_torch.quantiles.order import conformal_index
 from tacp_torch.records import Records, Sample
-from tacp_torch.sets import all_scores, count_sizes, served_sizes
+from tacp_torch.sets import all_scores
+from tacp_torch.sizes import count_sizes, served_sizes
 
 _TIE = 2e-5  # gaps closer than this many points differ by float32's rounding alone
 
@@ -170,11 +171,7 @@ def _total_sizes(method: Method, data: Labelled, mask: Tensor, cuts: list[tuple[
         sums = []
         for chosen, cut in cuts:
             scores = all_scores(method, shared or method._table(rows, settings[chosen]), settings[chosen])
-            sums.append(
-                (
-                    served_sizes(method, rows, count_sizes(scores, None if cut.max_ranks is None else rows.ranks, cut))
-                    * mask[:, part]
-                ).sum(-1)
-            )
+            sizes = count_sizes(scores, None if cut.max_ranks is None else rows.ranks, cut)
+            sums.append((served_sizes(method, rows, sizes) * mask[:, part]).sum(-1))
         totals = totals + torch.cat(sums)
     return totals
