@@ -11,7 +11,7 @@ import torch
 import tacp_torch as tacp
 from tacp_torch.comparison import Entry
 from tacp_torch.comparison.choice import noise, recommend
-from tacp_torch.data import simulated_outputs
+from tacp_torch.data import example_outputs, simulated_outputs
 
 DATA = simulated_outputs(rows=2000, num_classes=20)
 
@@ -76,6 +76,31 @@ def test_a_tie_goes_to_smaller_sets_and_a_real_difference_does_not():
     assert "Ties in CovGap" in str(advice)
     advice = recommend([standard, best, entry("pas", 7.6, 14, wobble=0.5)], "class", 2)
     assert (advice.entry, advice.ties) == (best, [])
+
+
+def test_a_simpler_method_wins_only_within_the_spread_of_the_splits():
+    adjusted = entry("stacp", 11.5, 10, wobble=1)
+    for standard, wins in (
+        (entry("standard", 12, 10, wobble=1), True),
+        (entry("standard", 12.6, 10, wobble=1), False),
+        (entry("standard", 13, 10, wobble=5), False),
+        (entry("standard", 12, 10.5, wobble=1), False),
+        (entry("standard", 12, 10, wobble=1, coverage=0.85), False),
+    ):
+        assert recommend([standard, adjusted], "class", 2).entry is (standard if wins else adjusted)
+
+
+def test_a_penalty_that_barely_changes_pas_is_neither_listed_nor_recommended():
+    data = example_outputs()
+    options = {"class_counts": data.class_counts, "scores": "pas", "methods": "stacp", "trials": 10}
+    found = tacp.frontier(data.logits, data.labels, **options)
+    plain = found.entry("standard", "pas")
+    twins = [e for e in found.efficient if e is not plain and abs(e.mean("avg_size") - plain.mean("avg_size")) < 0.1]
+    assert twins
+    assert not {e.label for e in twins} & {row[1] for row in found.tables()[0].rows}
+    advice = recommend([plain, *twins], "class", 2)
+    assert advice.entry is plain
+    assert "simpler than PAS + sTACP" in advice.caveats[0]
 
 
 def test_an_erratic_method_cannot_tie_by_being_erratic():

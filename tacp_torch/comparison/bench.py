@@ -79,6 +79,10 @@ class Entry:
         """The mean of a figure over the trials that define it, or NaN."""
         return float(self.figures[figure].nanmean())
 
+    def std(self, figure: str) -> float:
+        """The standard deviation of a figure over the trials that define it."""
+        return self._mean_and_std(figure)[1]
+
     def summary(self) -> dict[str, tuple[float, float]]:
         """As `TrialResult.summary`."""
         return {name: self._mean_and_std(name) for name in self.figures if not math.isnan(self.mean(name))}

@@ -55,9 +55,8 @@ class Recommendation:
         if self.ties:
             named = "; ".join(f"{tie.name} ({tie.mean(figure):.2f})" for tie in self.ties[:3])
             more = f"; and {len(self.ties) - 3} more" if len(self.ties) > 3 else ""
-            lines.append(
-                f"Ties in {FIELDS[figure]}, within the trials' noise and settled by {FIELDS[second]}: {named}{more}."
-            )
+            rule = f"within the trials' noise and settled by {FIELDS[second]} and simplicity"
+            lines.append(f"Ties in {FIELDS[figure]}, {rule}: {named}{more}.")
         code = f"    import tacp_torch as tacp\n    predictor = {self.code}"
         return "\n\n".join(["\n".join(map(wrapped, lines)), code, "\n".join(map(wrapped, self.caveats))])
 
@@ -84,10 +83,28 @@ def tied_with_best(entries: Sequence[Entry], figure: str) -> list[Entry]:
     return [entry for entry in ranked if not _beats(ranked[0], entry, figure)]
 
 
+def simplest_like(entry: Entry, entries: Sequence[Entry], figures: Sequence[str]) -> Entry:
+    """`entry`, or one of `entries` that keeps marginal coverage and does as well with fewer adjustments.
+
+    As well means behind in none of `figures` by more than the steadier of the two varies from split to split.
+    The last figure decides among the equally simple.
+    `noise` would not serve: a penalty that barely changes the sets changes them alike in every trial, so its
+    difference is certain, though too small to notice.
+    """
+
+    def keeps_up(other: Entry, figure: str) -> bool:
+        return other.mean(figure) - entry.mean(figure) <= min(other.std(figure), entry.std(figure))
+
+    simpler = [other for other in entries if _adjustments(other) < _adjustments(entry) and not _flaw(other)]
+    alike = [other for other in simpler if all(keeps_up(other, figure) for figure in figures)]
+    return min(alike, key=lambda other: (_adjustments(other), other.mean(figures[-1])), default=entry)
+
+
 def recommend(entries: Sequence[Entry], aim: str, size_budget: float | None) -> Recommendation:
     """Among the entries that keep marginal coverage and the budget, the best for `aim`.
 
-    Of those tied with the best, the smallest sets win; or the least CovGap, if size is the aim.
+    Of those tied with the best, the smallest sets win; or the least CovGap, if size is the aim. The winner then
+    gives way to a simpler method that does as well.
     """
     _, figure, second = AIMS[aim]
     baseline = min((e for e in entries if e.method == "standard"), key=lambda entry: entry.mean("avg_size"))
@@ -97,7 +114,8 @@ def recommend(entries: Sequence[Entry], aim: str, size_budget: float | None) -> 
     affordable = [entry for entry in entries if entry.mean("avg_size") <= limit]
     sound = [entry for entry in affordable if entry is baseline or not _flaw(entry)]
     ties = tied_with_best(sound, figure)
-    best = min(ties, key=lambda entry: entry.mean(second))
+    winner = min(ties, key=lambda entry: entry.mean(second))
+    best = simplest_like(winner, sound, (figure, second))
 
     caveats = []
     if best.marginal == "approximate":
@@ -106,11 +124,21 @@ def recommend(entries: Sequence[Entry], aim: str, size_budget: float | None) -> 
         caveats.append(f"It {_flaw(best)}.")
     if best.mean("avg_size") > 0.9 * len(best.class_coverage):
         caveats.append("Its sets hold nearly every class, which balances coverage but tells little.")
+    if best is not winner:
+        caveats.append(
+            f"It is simpler than {winner.name}, which has {_figures(winner, figure, second)}, and within the "
+            "splits' standard deviation does as well."
+        )
     rival = min(affordable, key=lambda entry: entry.mean(figure))
     if _flaw(rival) and _beats(rival, best, figure):
         caveats.append(f"Passed over: {rival.name} has {_figures(rival, figure, second)}, but {_flaw(rival)}.")
     others = [entry for entry in ties if entry is not best]
     return Recommendation(aim, size_budget, best, baseline, others, [*caveats, FRESH_ROWS])
+
+
+def _adjustments(entry: Entry) -> int:
+    """How many of PAS, a penalty and a quantile other than Standard the method has."""
+    return (entry.score == "PAS") + (entry.method not in ("standard", "pas"))
 
 
 def _beats(first: Entry, second: Entry, figure: str) -> bool:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from tacp_torch.arguments import PerClass, Tunable, integer, number, one_of
 from tacp_torch.comparison.bench import Bench, Entry
-from tacp_torch.comparison.choice import AIMS, Recommendation, recommend
+from tacp_torch.comparison.choice import AIMS, Recommendation, recommend, simplest_like
 from tacp_torch.comparison.methods import Catalogue, chosen
 from tacp_torch.comparison.report import Comparison, entry_table, measure_all, wrapped
 from tacp_torch.comparison.tables import Table
@@ -22,7 +22,7 @@ SIZE_BUDGET = 2.0
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Frontier(Comparison):
-    """What `frontier` returns. It prints as the table of `efficient` and the `recommendation`."""
+    """What `frontier` returns. It prints as a table of the frontier, and the `recommendation`."""
 
     @property
     def gap(self) -> str:
@@ -51,8 +51,9 @@ class Frontier(Comparison):
         return replace(self, settings=self.settings | _goal(aim, size_budget))
 
     def tables(self) -> list[Table]:
-        """One table: the efficient entries, with the recommended one and the baseline."""
-        shown = dict.fromkeys([*self.efficient, self.recommendation.entry, self.recommendation.baseline])
+        """One table: the efficient entries or simpler ones that do as well, the recommended one and the baseline."""
+        simplest = [simplest_like(entry, self.entries, (self.gap, "avg_size")) for entry in self.efficient]
+        shown = dict.fromkeys([*simplest, self.recommendation.entry, self.recommendation.baseline])
         title = f"The frontier of {FIELDS[self.gap]} against AvgSize, among {len(self.entries)} methods and settings"
         figures = dict.fromkeys(["avg_size", self.gap, "cov_gap", "cov_gap_ht", "coverage"])
         return [entry_table(title, sorted(shown, key=lambda entry: entry.mean("avg_size")), list(figures))]
