@@ -22,7 +22,8 @@ from experiment_suite import EXPERIMENTS, Outcome
 
 from tacp_torch.atomic import atomic_write
 from tacp_torch.cli import USER_ERRORS, terminal
-from tacp_torch.cli.compare import COUNT, ETA, SEED, add_data_arguments, bounded, load_data
+from tacp_torch.cli.compare import add_data_arguments, load_data
+from tacp_torch.cli.options import COUNT, ETA, SEED, bounded
 from tacp_torch.comparison.bench import Bench
 from tacp_torch.comparison.methods import SCORES, chosen
 from tacp_torch.comparison.tables import csv_text, printable

@@ -80,6 +80,22 @@ def test_probabilities_without_counts_under_a_name_like_a_formula(capsys):
     assert "inputs='probs'" in row["code"]
 
 
+def test_rows_that_sum_to_one_need_their_kind_stated(capsys):
+    np.savez("p.npz", logits=DATA.logits.softmax(-1).numpy(), labels=DATA.labels.numpy())
+    assert main(["compare", "p.npz", *QUICK]) == 1
+    assert "(--probs) or logits (--logits)" in capsys.readouterr().err
+    for kind in ("probs", "logits"):
+        assert main(["compare", "p.npz", *QUICK, f"--{kind}", "--json", "o.json"]) == 0
+        assert json.loads(Path("o.json").read_text())["settings"]["inputs"] == kind
+
+
+def test_the_temperature_takes_a_grid():
+    assert main(["compare", "m.npz", *QUICK, "--temperature", "2,3", "--json", "o.json"]) == 0
+    report = json.loads(Path("o.json").read_text())
+    assert report["settings"]["temperature"] == [2, 3]
+    assert 2 <= report["results"][0]["temperature"] <= 3
+
+
 def test_the_frontier_recommends_and_plots(capsys):
     flags = ["--frontier", "--aim", "head-tail", "--size-budget", "1.5", "--json", "o.json", "--plot", "o.svg"]
     assert main(["compare", "m.npz", *QUICK, "pas", "partition-wise", *flags]) == 0
@@ -99,7 +115,7 @@ def test_progress_shows_on_a_terminal(capsys, monkeypatch):
 @pytest.mark.parametrize(
     ("flags", "words"),
     [
-        ("m.npz --alpha 90", "0.1 for 90%"),
+        ("m.npz --alpha 90", "0.1 asks for 90%"),
         ("m.npz --eta nan", "--eta"),
         ("m.npz --eta 0.9999", "no tail"),
         ("m.npz --trials 0", "--trials"),
@@ -109,6 +125,9 @@ def test_progress_shows_on_a_terminal(capsys, monkeypatch):
         ("m.npz --aim size", "Add --frontier"),
         ("m.npz --simulated", "one of the two"),
         ("--probs", "none was given"),
+        ("--logits", "none was given"),
+        ("m.npz --probs", "leave out --probs"),
+        ("m.npz --temperature 0", "temperature"),
         ("absent.npz", "absent.npz"),
         ("m.npz --json absent/o.json", "no folder"),
         ("m.npz --csv ./m.npz", "an input"),

@@ -189,16 +189,16 @@ class Own(tacp.Score):
     [
         ("calibrate test.npz -o out --penalty tacp", "--counts"),
         ("calibrate bare.npy -o out", "--labels"),
-        ("calibrate cal.npz -o out --lam 1", "only with --penalty tacp or --penalty softtacp"),
+        ("calibrate cal.npz -o out --lam 1", "only with --penalty tacp or --penalty stacp"),
         ("calibrate cal.npz -o out --score lac --no-randomize", "--no-randomize applies only"),
         ("calibrate cal.npz -o out --quantile interpq", "--tau"),
-        ("calibrate cal.npz -o out --alpha 90", "0.1 asks for 90%"),
+        ("calibrate cal.npz -o out --probs", "leave out --probs"),
         ("calibrate cal.npz -o cal.npz", "overwrite an input"),
         ("calibrate cal.npz -o absent/out", "no folder"),
         ("predict p test.npz -o p", "overwrite an input"),
         ("predict test.npz p -o out", "neither a tacp_torch predictor"),
         ("predict p narrow.npy -o out", "has 5 classes"),
-        ("predict p test.npz -o out --seed -1", "seed"),
+        ("predict p test.npz -o out.xlsx", "cannot be written as .xlsx"),
         ("predict fresh test.npz -o out", "before it was calibrated"),
         ("predict trials test.npz -o out", "batch of trials"),
         ("predict own test.npz -o out", "only the built-in"),
@@ -215,3 +215,44 @@ def test_a_mistake_is_one_line_and_writes_nothing(run, command, message):
     (line,) = run(command, 1).err.splitlines()
     assert message in line
     assert {path: path.read_bytes() for path in Path().iterdir()} == before
+
+
+@pytest.mark.parametrize(
+    ("option", "message", "commands"),
+    [
+        ("--alpha 90", "0.1 asks for 90%", ["compare cal.npz", "calibrate cal.npz -o out"]),
+        ("--size-budget 0", "positive ratio", ["compare cal.npz", "calibrate cal.npz -o out"]),
+        ("--seed -1", "--seed", ["compare", "calibrate cal.npz -o out", "predict p test.npz -o out", "logits"]),
+        ("--device gpu", "best present", ["compare", "calibrate cal.npz -o out", "predict p test.npz", "logits"]),
+    ],
+)
+def test_every_command_refuses_a_bad_value_alike(run, option, message, commands):
+    for command in commands:
+        (line,) = run(f"{command} {option}", 2).err.splitlines()
+        assert message in line
+    assert not Path("out").exists()
+
+
+@pytest.mark.parametrize(
+    ("slot", "kind", "spellings"),
+    [
+        ("penalty", tacp.SoftTACP, ["stacp", "softtacp", "SoftTACP"]),
+        ("quantile", tacp.PartitionWise, ["partition-wise", "partitionwise", "pw"]),
+        ("quantile", tacp.LabelWeighted, ["label-weighted", "labelweighted"]),
+    ],
+)
+def test_compare_and_calibrate_take_the_same_names(run, slot, kind, spellings):
+    for name in spellings:
+        run(f"calibrate cal.npz -o p --alpha 0.4 --{slot} {name}")
+        assert type(getattr(tacp.load("p"), slot)) is kind
+        run(f"compare cal.npz --alpha 0.4 --trials 2 --scores lac --methods {name} --json o.json")
+        assert json.loads(Path("o.json").read_text())["results"][0]["method"] == spellings[0]
+
+
+def test_a_tilde_that_the_shell_left_is_the_home_folder(run, tmp_path, monkeypatch):
+    for name in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(name, str(tmp_path))
+    run("calibrate cal.npz --output=~/p")
+    run("predict p bare.npy --labels=~/test.npz --output=~/sets.csv")
+    run("compare cal.npz --trials 2 --scores lac --methods standard --json=~/o.json")
+    assert {"sets.csv", "o.json"} <= {path.name for path in tmp_path.iterdir()}

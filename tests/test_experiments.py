@@ -141,7 +141,7 @@ def test_the_gaps_of_sampling_alone_match_enumeration_and_simulation(experiments
 def test_a_preset_takes_the_papers_subsets_and_a_rerun_keeps_the_record(experiments, tmp_path):
     labels = np.arange(20).repeat(50)
     np.savez(tmp_path / "m.npz", logits=np.eye(20)[labels], labels=labels, class_counts=np.arange(20, 0, -1))
-    flags = [str(tmp_path / "m.npz"), *QUICK, "--preset", "imagenet-lt", "--out", str(tmp_path), "--only"]
+    flags = [str(tmp_path / "m.npz"), "--logits", *QUICK, "--preset", "imagenet-lt", "--out", str(tmp_path), "--only"]
     assert experiments.main([*flags, "exp3", "--scores", "raps"]) == 0
     assert experiments.main([*flags, "exp2", "--no-hindsight", "--tuning", "reuse"]) == 0
     for rho in (0.3, 0.6):

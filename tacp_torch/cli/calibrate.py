@@ -2,14 +2,14 @@
 
 import argparse
 from collections.abc import Callable
-from pathlib import Path
+from functools import partial
 from typing import Any
 
 import tacp_torch as tacp
-from tacp_torch.atomic import check_writable
-from tacp_torch.cli.inputs import add_input_arguments, load_outputs
+from tacp_torch.cli.inputs import add_input_arguments, check_kind, input_files, load_outputs
+from tacp_torch.cli.options import ALPHA, ETA, PATH, RATIO, SEED, check_outputs, grid
+from tacp_torch.comparison.methods import spelt_as
 from tacp_torch.files import ModelOutputs
-from tacp_torch.inputs import look_like_probs
 from tacp_torch.saving import save
 
 HELP = "Calibrate a predictor on a model's logits and labels, and save it."
@@ -30,62 +30,68 @@ _PARTS: dict[str, dict[str, tuple[Any, dict[str, str]]]] = {
     "penalty": {
         "none": (None, {}),
         "tacp": (tacp.TACP, {"eta": "eta", "lam": "lam", "k_r": "k_r"}),
-        "softtacp": (tacp.SoftTACP, {"lam": "lam", "k_r": "k_r"}),
+        "stacp": (tacp.SoftTACP, {"lam": "lam", "k_r": "k_r"}),
     },
     "quantile": {
         "standard": (tacp.Standard, {}),
-        "partitionwise": (tacp.PartitionWise, {"eta": "eta"}),
+        "partition-wise": (tacp.PartitionWise, {"eta": "eta"}),
         "classwise": (tacp.Classwise, {}),
         "clustered": (tacp.Clustered, {"num_clusters": "num_clusters", "cluster_fraction": "cluster_fraction"}),
         "rc3p": (tacp.RC3P, {"relax": "relax"}),
         "interpq": (tacp.InterpQ, {"tau": "tau"}),
-        "labelweighted": (tacp.LabelWeighted, {"absent": "absent"}),
+        "label-weighted": (tacp.LabelWeighted, {"absent": "absent"}),
     },
 }
 _NEED_COUNTS = (tacp.PAS, tacp.TACP, tacp.SoftTACP, tacp.PartitionWise)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("-o", "--output", metavar="PATH", required=True, help="the predictor file to write")
+    parser.add_argument("-o", "--output", type=PATH, metavar="PATH", required=True, help="the predictor file to write")
     add_input_arguments(parser)
-    add_logits_flag(parser)
 
     add: Callable[..., Any] = parser.add_argument_group("method").add_argument
     for slot, default in (("score", "aps"), ("penalty", "none"), ("quantile", "standard")):
         choices = list(_PARTS[slot])
         text = f"{', '.join(choices)} (default: {default})"
-        add(f"--{slot}", type=_name, choices=choices, default=default, metavar="NAME", help=text)
-    add("--alpha", type=float, default=0.1, help="the share of misses allowed (default: 0.1)")
+        add(
+            f"--{slot}",
+            type=partial(spelt_as, names=choices),
+            choices=choices,
+            default=default,
+            metavar="NAME",
+            help=text,
+        )
+    add("--alpha", type=ALPHA, default=0.1, help="the share of misses allowed (default: 0.1)")
     add(
         "--tuning",
         choices=("holdout", "reuse"),
         default="holdout",
         help="tune on half the rows, with an exact guarantee, or on all, as the paper does (default: holdout)",
     )
-    add("--size-budget", type=float, metavar="R", help="tune among settings with sets at most R times the plain size")
+    add("--size-budget", type=RATIO, metavar="RATIO", help="keep the sets within RATIO times the unadjusted score's")
     add("--no-empty", action="store_true", help="give an empty set the most likely label")
-    add("--seed", type=int, default=0, help="for calibration's draws and splits (default: 0)")
+    add("--seed", type=SEED, default=0, help="for calibration's draws and splits (default: 0)")
 
     about = "A GRID is one number, several with commas to tune on, or 'fit' to tune on the default grid."
     add = parser.add_argument_group("options of the parts", about, argument_default=argparse.SUPPRESS).add_argument
-    add("--temperature", type=_grid, metavar="GRID", help="divide the logits by it (default: 1)")
+    add("--temperature", type=grid, metavar="GRID", help="divide the logits by it (default: 1)")
     add("--no-randomize", action="store_false", help="aps, raps, topk, saps: use no random draw")
     add("--score-lam", type=float, metavar="X", help="raps, saps: the cost of a rank (default: 0.01, 0.2)")
     add("--k-reg", type=int, metavar="N", help="raps: the ranks that go free (default: 5)")
-    add("--gamma", type=_grid, metavar="GRID", help="pas: the exponent of the class frequency (default: 1)")
-    add("--eta", type=float, help="tacp, partitionwise: the head's share of the training set (default: 0.5)")
-    add("--lam", type=_grid, metavar="GRID", help="tacp, softtacp: the strength (default: fit)")
-    add("--k-r", type=_grid, metavar="GRID", help="tacp, softtacp: the ranks that go free (default: fit)")
+    add("--gamma", type=grid, metavar="GRID", help="pas: the exponent of the class frequency (default: 1)")
+    add("--eta", type=ETA, help="tacp, partition-wise: the head's share of the training set (default: 0.5)")
+    add("--lam", type=grid, metavar="GRID", help="tacp, stacp: the strength (default: fit)")
+    add("--k-r", type=grid, metavar="GRID", help="tacp, stacp: the ranks that go free (default: fit)")
     add("--num-clusters", type=int, metavar="N", help="clustered: the number of clusters (default: 4)")
     add("--cluster-fraction", type=float, metavar="X", help="clustered: the rows' share that clusters (default: 0.8)")
     add("--relax", type=float, metavar="X", help="rc3p: loosen the rank caps, from 0 to 1 (default: 0)")
     add("--tau", type=float, metavar="X", help="interpq: the weight of the classwise threshold (required)")
-    add("--absent", choices=("count", "ignore"), help="labelweighted: for classes without rows (default: count)")
+    add("--absent", choices=("count", "ignore"), help="label-weighted: for classes without rows (default: count)")
 
 
 def run(args: argparse.Namespace) -> None:
     _check_options(args)
-    check_output(args.output, args.file, args.labels, args.counts, args.class_names)
+    check_outputs({"-o": args.output}, input_files(args))
     outputs = load_outputs(args)
     check_kind(args, outputs)
     assert outputs.labels is not None
@@ -106,31 +112,6 @@ def run(args: argparse.Namespace) -> None:
     if predictor.tuned:
         print("Settings: " + ", ".join(f"{name}={float(value):g}" for name, value in predictor.tuned.items()) + ".")
     print(predictor.guarantee)
-
-
-def add_logits_flag(parser: argparse.ArgumentParser) -> None:
-    """Add --logits, which `check_kind` reads."""
-    parser.add_argument("--logits", action="store_true", help="FILE holds logits, even though its rows sum to 1")
-
-
-def check_kind(args: argparse.Namespace, outputs: ModelOutputs) -> None:
-    """Refuse to take what may be probabilities for logits, unless told to."""
-    if args.logits and outputs.inputs == "probs":
-        raise ValueError(f"{args.file} holds probabilities, by --probs or by their key. Leave out --logits.")
-    if not args.logits and outputs.inputs == "logits" and look_like_probs(outputs.logits):
-        raise ValueError(
-            f"Every row of {args.file} is non-negative and sums to 1. Say whether they are probabilities (--probs) "
-            "or logits (--logits)."
-        )
-
-
-def check_output(output: str, *inputs: str | None) -> None:
-    """Fail before any work if `output` cannot be written, or would replace one of the `inputs`."""
-    target = Path(output).expanduser()
-    check_writable(target)
-    for source in (Path(path).expanduser() for path in inputs if path is not None):
-        if target.is_file() and source.exists() and target.samefile(source):
-            raise ValueError(f"-o {output} would overwrite an input. Give another file name.")
 
 
 def _check_options(args: argparse.Namespace) -> None:
@@ -157,19 +138,3 @@ def _build(slot: str, args: argparse.Namespace, outputs: ModelOutputs) -> Any:
     if kind is tacp.PartitionWise:
         return kind(tacp.head_classes(outputs.class_counts, **given))
     return kind(outputs.class_counts, **given)
-
-
-def _name(text: str) -> str:
-    """A class's name in any case, with or without hyphens."""
-    name = text.lower().replace("-", "").replace("_", "")
-    return "softtacp" if name == "stacp" else name
-
-
-def _grid(text: str) -> float | list[float] | None:
-    if text.lower() == "fit":
-        return None
-    try:
-        values = [float(item) for item in text.split(",")]
-    except ValueError:
-        raise argparse.ArgumentTypeError(f"{text!r} is not a number, numbers with commas, or 'fit'") from None
-    return values if len(values) > 1 else values[0]

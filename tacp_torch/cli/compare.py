@@ -2,13 +2,18 @@
 
 import argparse
 import json
-import math
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
-from tacp_torch.atomic import atomic_write, check_writable
-from tacp_torch.cli.inputs import add_input_arguments, load_outputs, refuse_options_without_file
+from tacp_torch.atomic import atomic_write
+from tacp_torch.cli.inputs import (
+    add_input_arguments,
+    check_kind,
+    input_files,
+    load_outputs,
+    refuse_options_without_file,
+)
+from tacp_torch.cli.options import ALPHA, COUNT, ETA, PATH, RATIO, SEED, check_outputs, grid
 from tacp_torch.comparison import Comparison, compare, frontier
 from tacp_torch.comparison.choice import AIMS
 from tacp_torch.comparison.methods import METHODS, SCORES, chosen
@@ -19,26 +24,6 @@ from tacp_torch.files import ModelOutputs
 from tacp_torch.plots import comparison_figure, figure_format, save_figure
 
 HELP = "Compare conformal methods on a model's logits, over many calibration and test splits."
-
-
-def bounded(kind: type, accepts: Callable[[float], bool], expected: str) -> Callable[[str], Any]:
-    """An argparse type for a finite number that `accepts` admits."""
-
-    def parse(text: str) -> Any:
-        try:
-            if math.isfinite(value := kind(text)) and accepts(value):
-                return value
-        except (ValueError, OverflowError):
-            pass
-        raise argparse.ArgumentTypeError(f"expected {expected}, but got {text!r}")
-
-    return parse
-
-
-ALPHA = bounded(float, lambda v: 0 < v < 1, "a share of misses between 0 and 1, such as 0.1 for 90% coverage")
-ETA = bounded(float, lambda v: 0 < v < 1, "a share between 0 and 1, such as 0.5")
-COUNT = bounded(int, lambda v: v >= 1, "a whole number from 1 up")
-SEED = bounded(int, lambda v: v >= 0, "a whole number from 0 up")
 
 
 def add_data_arguments(parser: argparse.ArgumentParser) -> None:
@@ -53,7 +38,9 @@ def load_data(args: argparse.Namespace) -> tuple[str, ModelOutputs]:
     if args.file is not None:
         if args.simulated:
             raise ValueError("--simulated takes the place of FILE. Give one of the two.")
-        return args.file, load_outputs(args)
+        outputs = load_outputs(args)
+        check_kind(args, outputs)
+        return args.file, outputs
     name, data = (SIMULATED_NAME, simulated_outputs()) if args.simulated else (EXAMPLE_NAME, example_outputs())
     return name, data.to(args.device)
 
@@ -79,17 +66,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--size-budget",
-        type=bounded(float, lambda v: v > 0, "a positive ratio, such as 1.5"),
+        type=RATIO,
         metavar="RATIO",
         help="keep tuned methods' sets within RATIO times the unadjusted score's; with --frontier, keep the "
         f"recommendation's (default: no bound; with --frontier, {SIZE_BUDGET:g})",
     )
     add(
         "--temperature",
-        type=_temperature,
+        type=grid,
         default=1.0,
-        metavar="T",
-        help="divide the logits by T, or 'fit' to choose T on the tuning rows (default: 1)",
+        metavar="GRID",
+        help="divide the logits by it: one number, several with commas to tune on, or 'fit' (default: 1)",
     )
     add("--trials", type=COUNT, default=100, help="the number of random half splits (default: 100)")
     add("--seed", type=SEED, default=0, help="for the splits and the draws (default: 0)")
@@ -99,9 +86,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--aim", choices=tuple(AIMS), help="class balance (the default), head-tail balance, or the smallest sets")
 
     add = parser.add_argument_group("output").add_argument
-    add("--json", metavar="PATH", help="write the settings, notes and figures")
-    add("--csv", metavar="PATH", help="write the figures, one line for each method")
-    add("--plot", metavar="PATH", help="draw the figures: .png, .pdf or .svg")
+    add("--json", type=PATH, metavar="PATH", help="write the settings, notes and figures")
+    add("--csv", type=PATH, metavar="PATH", help="write the figures, one line for each method")
+    add("--plot", type=PATH, metavar="PATH", help="draw the figures: .png, .pdf, .svg or .jpg")
 
 
 def run(args: argparse.Namespace) -> None:
@@ -110,7 +97,9 @@ def run(args: argparse.Namespace) -> None:
     options = {name: getattr(args, name) for name in ("alpha", "eta", "trials", "seed", "tuning", "temperature")}
     options |= {name: value for name in ("size_budget", "aim") if (value := getattr(args, name)) is not None}
     options |= _names(args)
-    _check_outputs(args)
+    check_outputs({"--json": args.json, "--csv": args.csv, "--plot": args.plot}, input_files(args))
+    if args.plot is not None:
+        figure_format(args.plot)
 
     name, data = load_data(args)
     assert data.labels is not None
@@ -124,10 +113,6 @@ def run(args: argparse.Namespace) -> None:
         print(f"Data: {printable(name)}\n{found}")
 
 
-def _temperature(text: str) -> float | None:
-    return None if text == "fit" else bounded(float, lambda v: v > 0, "a positive number or 'fit'")(text)
-
-
 def _names(args: argparse.Namespace) -> dict[str, tuple[str, ...]]:
     names = {}
     for option, words in (("scores", args.scores), ("methods", args.methods)):
@@ -137,21 +122,6 @@ def _names(args: argparse.Namespace) -> dict[str, tuple[str, ...]]:
             raise ValueError(f"--{option} took {words[-1]} for a name. Put FILE before the options.")
         names[option] = chosen("score" if option == "scores" else "method", words)
     return names
-
-
-def _check_outputs(args: argparse.Namespace) -> None:
-    inputs = (args.file, args.labels, args.counts, args.class_names)
-    taken = {Path(path).resolve(): "an input" for path in inputs if path is not None}
-    for option in ("json", "csv", "plot"):
-        if (path := getattr(args, option)) is None:
-            continue
-        check_writable(path)
-        target = Path(path).resolve()
-        if target in taken:
-            raise ValueError(f"--{option} would overwrite {path}, which is {taken[target]}. Choose another name.")
-        taken[target] = f"the file of --{option}"
-    if args.plot is not None:
-        figure_format(args.plot)
 
 
 def _write(args: argparse.Namespace, name: str, found: Comparison) -> None:

@@ -6,7 +6,10 @@ from typing import Any
 
 import torch
 
+from tacp_torch.cli.options import PATH
+from tacp_torch.data.inference import best_device
 from tacp_torch.files import ModelOutputs, read_outputs
+from tacp_torch.inputs import look_like_probs
 
 _OPTIONS = ("labels", "counts", "class_names", "logits_key", "labels_key", "counts_key", "names_key", "probs")
 
@@ -18,7 +21,7 @@ def add_input_arguments(
     labels: bool = True,
     counts: bool = True,
 ) -> None:
-    """Add FILE, the options that `load_outputs` reads, and --device.
+    """Add FILE, the options that `load_outputs` and `check_kind` read, and --device.
 
     Args:
         parser: The subcommand's parser.
@@ -35,11 +38,14 @@ def add_input_arguments(
     )
     add = parser.add_argument_group("input").add_argument
     add("--probs", action="store_true", help="FILE holds probabilities (implied by a key such as 'softmax')")
+    add("--logits", action="store_true", help="FILE holds logits, even though its rows sum to 1")
     if labels:
-        add("--labels", metavar="PATH", help="the true labels, if they are not in FILE")
+        add("--labels", type=PATH, metavar="PATH", help="the true labels, if they are not in FILE")
     if counts:
-        add("--counts", metavar="PATH", help="the training set's examples per class, if they are not in FILE")
-    add("--class-names", metavar="PATH", help="the class names in the order of the logits, one per line")
+        add(
+            "--counts", type=PATH, metavar="PATH", help="the training set's examples per class, if they are not in FILE"
+        )
+    add("--class-names", type=PATH, metavar="PATH", help="the class names in the order of the logits, one per line")
     add("--logits-key", metavar="KEY", help="the array of logits, or the prefix of their CSV columns")
     if labels:
         add("--labels-key", metavar="KEY", help="the array or column of labels")
@@ -65,18 +71,34 @@ def load_outputs(args: argparse.Namespace, *, need_labels: bool = True) -> Model
     return outputs.to(args.device)
 
 
+def input_files(args: argparse.Namespace) -> list[str | None]:
+    """The files that `load_outputs` reads."""
+    return [getattr(args, name, None) for name in ("file", "labels", "counts", "class_names")]
+
+
+def check_kind(args: argparse.Namespace, outputs: ModelOutputs) -> None:
+    """Refuse to take logits for probabilities, or, unless told to, what may be probabilities for logits."""
+    if outputs.inputs == "probs":
+        if args.logits:
+            raise ValueError(f"{args.file} holds probabilities, by --probs or by their key. Leave out --logits.")
+        if outputs.logits.min() < 0:
+            remedy = "leave out --probs" if args.probs else "store them under the name 'logits'"
+            raise ValueError(
+                f"{args.file} is read as probabilities, which are non-negative and sum to 1, but has negative "
+                f"values. If they are logits or log-probabilities, {remedy}."
+            )
+    elif not args.logits and look_like_probs(outputs.logits):
+        raise ValueError(
+            f"Every row of {args.file} is non-negative and sums to 1. Say whether they are probabilities (--probs) "
+            "or logits (--logits)."
+        )
+
+
 def refuse_options_without_file(args: argparse.Namespace) -> None:
     """For a subcommand whose FILE is optional: raise if it is missing but an option describes it."""
-    if args.file is None and (given := _given(args)):
-        option = "--" + next(iter(given)).replace("_", "-")
+    if args.file is None and (given := [*_given(args), *["logits"] * args.logits]):
+        option = "--" + given[0].replace("_", "-")
         raise ValueError(f"{option} describes FILE, but none was given. Name the file of logits too.")
-
-
-def best_device() -> torch.device:
-    """CUDA, else Apple's MPS, else the CPU."""
-    if torch.cuda.is_available():
-        return torch.device("cuda")
-    return torch.device("mps" if torch.backends.mps.is_available() else "cpu")
 
 
 def _given(args: argparse.Namespace) -> dict[str, Any]:

@@ -11,10 +11,10 @@ from typing import Any
 from torch import Tensor
 
 from tacp_torch import data
-from tacp_torch.atomic import check_writable
+from tacp_torch.cli.inputs import add_device_argument
+from tacp_torch.cli.options import PATH, SEED, check_outputs
 from tacp_torch.data.cifar import CIFAR_PREPROCESSING
 from tacp_torch.data.class_files import read_class_counts, read_class_names
-from tacp_torch.data.inference import choose_device
 
 HELP = "Run a model over a data set and save its logits, the labels and the training counts."
 
@@ -32,28 +32,29 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add = parser.add_argument
     add("dataset", choices=list(_OPTIONS), help="a split list, the CIFAR100-LT pool, or a folder per class")
-    add("root", type=Path, help="the folder that holds the images")
-    add("-o", "--output", type=Path, required=True, metavar="FILE", help="the .npz file to write")
+    add("root", type=_path, help="the folder that holds the images")
+    add("-o", "--output", type=_path, required=True, metavar="FILE", help="the .npz file to write")
+    add_device_argument(parser)
 
     add = parser.add_argument_group("model").add_argument
     add("--model", required=True, help="timm/NAME, torchvision/NAME or package.module:factory")
-    add("--weights", type=Path, metavar="FILE", help="your own checkpoint (default: the pretrained weights)")
+    add("--weights", type=_path, metavar="FILE", help="your own checkpoint (default: the pretrained weights)")
     add("--weights-key", metavar="KEY", help="where the weights are in a checkpoint that has several sets")
 
     add = parser.add_argument_group("imagenet-lt and folder").add_argument
-    add("--list", type=Path, metavar="FILE", help="the split list to run on, with `path label` per line")
+    add("--list", type=_path, metavar="FILE", help="the split list to run on, with `path label` per line")
     add("--rho", type=float, help="keep only the paper's long-tailed subset of the list (0.3 or 0.6)")
     add(
         "--class-names",
-        type=Path,
+        type=_path,
         metavar="FILE",
         help="a name per line, in the order of the model's outputs",
     )
 
     add = parser.add_argument_group("training counts, from one of").add_mutually_exclusive_group().add_argument
-    add("--train-list", type=Path, metavar="FILE", help="default: ImageNet_LT_train.txt beside --list")
-    add("--train-folder", type=Path, metavar="FOLDER", help="the training images, a folder per class")
-    add("--counts", type=Path, metavar="FILE", help="JSON, .npy, .npz, or text with a count per line")
+    add("--train-list", type=_path, metavar="FILE", help="default: ImageNet_LT_train.txt beside --list")
+    add("--train-folder", type=_path, metavar="FOLDER", help="the training images, a folder per class")
+    add("--counts", type=_path, metavar="FILE", help="JSON, .npy, .npz, or text with a count per line")
 
     add = parser.add_argument_group("cifar100-lt").add_argument
     add("--mu", type=float, help="the imbalance factor (default: 100)")
@@ -67,8 +68,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--std", type=float, nargs=3, metavar=("R", "G", "B"), help="on the scale 0 to 1")
 
     add = parser.add_argument_group("running").add_argument
-    add("--seed", type=int, help="chooses the images of a --rho or --mu subset (default: 0)")
-    add("--device", help="default: a GPU if there is one")
+    add("--seed", type=SEED, help="chooses the images of a --rho or --mu subset (default: 0)")
     add("--batch-size", type=int, default=64, metavar="N", help="default: %(default)s")
     add("--workers", type=int, metavar="N", help="processes that read images (default: up to 8 with a GPU)")
     add("--no-autocast", action="store_true", help="stay in float32 on CUDA too")
@@ -77,8 +77,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     _check_options(args)
-    check_writable(args.output)
-    device = choose_device(args.device)
+    check_outputs({"-o": args.output}, [args.weights, args.list, args.train_list, args.counts, args.class_names])
+    device = args.device
     dataset, counts = _open_dataset(args)
     classes = len(counts) if counts is not None else len(dataset.class_names or ())
 
@@ -108,6 +108,10 @@ def run(args: argparse.Namespace) -> None:
             "Saved no training counts, which long-tail methods need. Pass --train-folder or --counts.",
             stacklevel=2,
         )
+
+
+def _path(text: str) -> Path:
+    return Path(PATH(text))
 
 
 def _check_options(args: argparse.Namespace) -> None:

@@ -14,8 +14,8 @@ import torch
 from torch import Tensor
 
 from tacp_torch.atomic import atomic_write
-from tacp_torch.cli.calibrate import add_logits_flag, check_kind, check_output
-from tacp_torch.cli.inputs import add_input_arguments, load_outputs
+from tacp_torch.cli.inputs import add_input_arguments, check_kind, input_files, load_outputs
+from tacp_torch.cli.options import PATH, SEED, check_outputs
 from tacp_torch.files import ModelOutputs
 from tacp_torch.metrics import functional
 from tacp_torch.predictor import ConformalPredictor
@@ -26,6 +26,7 @@ from tacp_torch.serving import label_lists, request_draws
 HELP = "List the labels in each row's prediction set, most likely first."
 
 _CHUNK = 2**20  # logits turned into Python lists at a time
+_BINARY = ("xlsx", "xls", "ods", "parquet", "npz", "npy", "pt", "pth", "safetensors")
 _KINDS = {"logits": "logits", "probs": "probabilities"}
 
 
@@ -45,16 +46,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("predictor", metavar="PREDICTOR", help="a file from `tacp calibrate` or `predictor.save`, or a checkpoint")
     add_input_arguments(parser, counts=False)
-    add_logits_flag(parser)
-    add("-o", "--output", metavar="PATH", help="write the sets here (default: the terminal)")
+    add("-o", "--output", type=PATH, metavar="PATH", help="write the sets here (default: the terminal)")
     add("--format", choices=("text", "csv", "json"), help="(default: by the ending of --output, or else text)")
-    add("--seed", type=int, help="make a randomised predictor give the same sets for the same FILE")
+    add("--seed", type=SEED, help="make a randomised predictor give the same sets for the same FILE")
     add("--name", help="the predictor to use, if a checkpoint holds several")
 
 
 def run(args: argparse.Namespace) -> None:
-    if args.output is not None:
-        check_output(args.output, args.predictor, args.file, args.labels, args.class_names)
+    kind = _format(args)
+    check_outputs({"-o": args.output}, [args.predictor, *input_files(args)])
     predictor, saved_names = _load(args)
     outputs = load_outputs(args, need_labels=False)
     _check_match(args, predictor, outputs, saved_names)
@@ -67,19 +67,24 @@ def run(args: argparse.Namespace) -> None:
     sets = predictor(outputs.logits, u)
     result = _Result(sets, outputs, outputs.class_names or saved_names, _summary(predictor, sets, outputs.labels))
 
-    ending = Path(args.output or "").suffix.lower().removeprefix(".")
-    kind = args.format or (ending if ending in ("csv", "json") else "text")
     write, text = {"text": _text, "csv": _csv, "json": _json}[kind], "".join(result.names or ())
     if args.output is None:
         unicode = text.isprintable() and (sys.stdout.encoding or "").lower() == "utf-8"
         sys.stdout.writelines(write(result, not unicode))
         sys.stdout.flush()
     else:
-        with atomic_write(Path(args.output).expanduser()) as file:
+        with atomic_write(args.output) as file:
             if kind == "csv" and not text.isascii():
                 file.write("\ufeff".encode())  # without this mark Excel takes UTF-8 for a local encoding
             file.writelines(line.encode() for line in write(result, not text.isprintable()))
     print(_sentence(result.summary), file=sys.stderr)
+
+
+def _format(args: argparse.Namespace) -> str:
+    ending = Path(args.output or "").suffix.lower().removeprefix(".")
+    if args.format is None and ending in _BINARY:
+        raise ValueError(f"The sets cannot be written as .{ending}. End the name of -o in .csv, .json or .txt.")
+    return args.format or (ending if ending in ("csv", "json") else "text")
 
 
 def _load(args: argparse.Namespace) -> tuple[ConformalPredictor, list[str] | None]:

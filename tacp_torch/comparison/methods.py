@@ -30,7 +30,7 @@ METHODS = {
 PAPER_SCORES, PAPER_METHODS = tuple(SCORES)[:4], tuple(METHODS)[:8]
 TUNED_METHODS = ("tacp", "stacp", "pas")
 
-_ALIASES = {"pw": "partition-wise", "softtacp": "stacp", "cluster": "clustered"}
+_ALIASES = {"pw": "partitionwise", "softtacp": "stacp", "cluster": "clustered"}
 _DEFAULTS: dict[str, dict[str, float]] = {"rc3p-relaxed": {"relax": 0.1}, "interpq": {"tau": 0.99}}
 _SWEEPS = {
     "pas": ("gamma", GAMMAS[1:]),
@@ -153,6 +153,16 @@ class Catalogue:
         return f"tacp.{type(part).__name__}({', '.join(shown)})"
 
 
+def spelt_as(word: str, names: Iterable[str]) -> str:
+    """The one of `names` that `word` means, however it is cased or hyphenated, or else `word`.
+
+    >>> [spelt_as(word, METHODS) for word in ("SoftTACP", "label_weighted", "best")]
+    ['stacp', 'label-weighted', 'best']
+    """
+    key = word.lower().replace("-", "").replace("_", "")
+    return next((name for name in names if name.replace("-", "") == _ALIASES.get(key, key)), word)
+
+
 def chosen(kind: Literal["score", "method"], names: str | Iterable[str]) -> tuple[str, ...]:
     """`names` as keys of `SCORES` or `METHODS`, however they are cased or hyphenated. "paper" and "all" expand.
 
@@ -160,16 +170,14 @@ def chosen(kind: Literal["score", "method"], names: str | Iterable[str]) -> tupl
     ('tacp', 'partition-wise')
     """
     known, paper = (tuple(SCORES), PAPER_SCORES) if kind == "score" else (tuple(METHODS), PAPER_METHODS)
-    meanings = {"all": known, "paper": paper, **{name.replace("-", ""): (name,) for name in known}}
-    meanings |= {alias: (name,) for alias, name in _ALIASES.items() if name in known}
+    meanings = {"all": known, "paper": paper, **{name: (name,) for name in known}}
     remedy = f"Choose from {', '.join(known)}, paper and all."
     found: list[str] = []
     for item in [names] if isinstance(names, str) else names:
         if not isinstance(item, str):
             raise TypeError(f"A {kind} is given here by its name, not as a {type(item).__name__}. {remedy}")
         for word in item.replace(",", " ").split():
-            key = word.lower().replace("-", "").replace("_", "")
-            if key not in meanings:
+            if (key := spelt_as(word, meanings)) not in meanings:
                 raise ValueError(f"There is no {kind} {word!r}. {remedy}")
             found += meanings[key]
     if not found:
