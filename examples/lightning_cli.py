@@ -1,5 +1,6 @@
 """The run of `train_lightning.py`, on its simulated images, with the callback configured in YAML.
 
+pip install ".[lightning,vision]" "jsonargparse[signatures]"  # in a clone
 python examples/lightning_cli.py fit --config examples/lightning_cli.yaml
 """
 

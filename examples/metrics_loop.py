@@ -1,6 +1,6 @@
 """Calibrate batch by batch and measure the sets after each epoch of a plain PyTorch loop, on simulated data.
 
-pip install "tacp-torch[metrics]"
+pip install ".[metrics]"  # in a clone
 python examples/metrics_loop.py
 """
 

@@ -2,7 +2,7 @@
 
     python examples/serve.py                    # calibrates and saves a predictor first
     python examples/serve.py best.ckpt          # or takes a predictor file or a checkpoint
-    python examples/serve.py --onnx sets.onnx   # needs `pip install "tacp-torch[onnx]"`
+    python examples/serve.py --onnx sets.onnx   # needs the extra: `pip install ".[onnx]"` in a clone
 
 The model and its inputs are simulated. With a predictor of your own, put the model it was calibrated on in place
 of `simulated_model`: thresholds hold for no other.
