@@ -67,7 +67,7 @@ class Clustered(Quantile):
                 "use Standard, which takes that threshold from all of them."
             )
         return (
-            f"{count} of the classes are in clusters with fewer than the {rows_needed(alpha)} rows that "
+            f"{count} of the classes fell in clusters with fewer than the {rows_needed(alpha)} rows that "
             f"alpha={alpha:g} needs, so they are in every set. Lower `cluster_fraction` or `num_clusters`."
         )
 
