@@ -18,6 +18,7 @@ from typing import Any
 import lightning.pytorch as pl
 import torch
 import torchvision
+from measuring import synchronize
 from torch import Tensor, nn
 
 import tacp_torch as tacp
@@ -53,8 +54,7 @@ class Batches:
 
 
 def clock(device: torch.device) -> float:
-    if device.type != "cpu":
-        torch.accelerator.synchronize(device)
+    synchronize(device)
     return time.perf_counter()
 
 

@@ -10,7 +10,6 @@ from tacp_torch.draws import Seed, Stream, keys, seed_from
 from tacp_torch.inputs import (
     as_draws,
     as_labelled_rows,
-    as_tensor,
     check_labels,
     look_like_probs,
     warn_of_probs,
@@ -50,7 +49,7 @@ class Calibrator:
         self._count = 0
         self._numbered = False
         self._samples: list[Sample] = []
-        self._sampled = 0
+        self._sampled = 0  # their rows; summing at each batch would be quadratic for batches of one
         self._worst_key: Tensor | None = None
         self._like_probs = predictor.validate_args and predictor.inputs == "logits"
 
@@ -84,7 +83,6 @@ class Calibrator:
         self._numbered |= index is not None
         if index is None:
             index = torch.arange(self._count, self._count + len(values), device=values.device)
-        index = as_tensor("index", index).to(values.device)
         if method.validate_args:
             check_labels(labels, values.shape[-1])
         if u is None:

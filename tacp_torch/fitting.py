@@ -9,8 +9,8 @@ from tacp_torch.arguments import warn
 from tacp_torch.draws import Stream, subsample
 from tacp_torch.memory import chunks
 from tacp_torch.method import Method
-from tacp_torch.quantiles.base import Cut, Scored
-from tacp_torch.tuning import Labelled, choose, score_bound, true_scores
+from tacp_torch.quantiles.base import Cut
+from tacp_torch.tuning import Labelled, choose, quantile_of, true_scores
 from tacp_torch.vetting import vet_penalty
 
 
@@ -44,11 +44,13 @@ def fit(method: Method, data: Labelled, mask: Tensor, *, keep_rows: bool = True)
         rows, distinct = mask[part], chosen[part] if grid.varying else chosen[:1]
         if grid.varying and method.tuning == "holdout":
             rows = rows & ~tuning[part]
-        scores = true_scores(method, records, distinct)
-        cut, short = quantile_of(method, data, scores, values[distinct], rows, method.alpha)
+        scores, settings = true_scores(method, records, distinct)[None], values[distinct][None]
+        cut, short = quantile_of(
+            method, scores, settings, records.labels, records.ranks, rows, data.num_classes, data.seed
+        )
         if keep_rows:
             used[part] = rows
-        cuts.append(cut)
+        cuts.append(cut.select(0))
         shorts.append(short)
     if method.validate_args:
         _warn(method, data.num_classes, torch.stack([torch.cat(shorts), undefined.long(), over_budget.long()]))
@@ -62,18 +64,6 @@ def _tuning_rows(method: Method, data: Labelled, mask: Tensor) -> Tensor:
     for part in chunks(len(mask), 48 * mask.shape[1], mask):
         halves[part] = subsample(mask[part], mask[part].sum(-1) // 2, data.seed, Stream.TUNING, labels)
     return halves
-
-
-def quantile_of(
-    method: Method, data: Labelled, scores: Tensor, settings: Tensor, mask: Tensor, alpha: float
-) -> tuple[Cut, Tensor]:
-    """The cut for true-label `scores` `[T or 1, N]`, and each trial's count for the quantile's warning."""
-    bound = score_bound(method, settings, data.num_classes)[None, :, None]
-    labels, ranks = data.records.labels, data.records.ranks
-    cut, short = method.quantile._fit(
-        Scored(scores[None], labels, ranks, mask, data.num_classes, bound, data.seed), alpha
-    )
-    return cut.select(0), short
 
 
 def _warn(method: Method, num_classes: int, troubles: Tensor) -> None:

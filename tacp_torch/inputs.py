@@ -109,6 +109,17 @@ def as_mask(name: str, mask: Any, lead: torch.Size, device: torch.device) -> Ten
     return mask.reshape(-1, lead.numel()).to(device).contiguous()
 
 
+def as_head(head: Any, num_classes: int | None) -> Tensor:
+    """Bool `[K]`."""
+    head = as_tensor("head", head)
+    if head.dtype != torch.bool or head.ndim != 1 or num_classes not in (None, len(head)):
+        raise ValueError(
+            f"`head` must be bool [{num_classes or 'K'}], but is {head.dtype} {list(head.shape)}. "
+            "`head_classes(class_counts)` makes one."
+        )
+    return head
+
+
 def check_trials_have(name: str, mask: Tensor, kind: str, value: bool = True) -> None:
     empty = mask.view(torch.uint8).amax(-1) == 0 if value else mask.view(torch.uint8).amin(-1) == 1
     if empty.any():

@@ -95,6 +95,11 @@ def take(values: Tensor, index: Tensor) -> Tensor:
     return values.expand(*lead, -1).gather(-1, index.expand(*lead, -1))
 
 
+def is_covered(sets: Tensor, labels: Tensor) -> Tensor:
+    """Whether each of `sets` `[..., K]` holds its label, `[...]`."""
+    return sets.gather(-1, labels.unsqueeze(-1)).squeeze(-1)
+
+
 def running_sum(values: Tensor) -> Tensor:
     """`cumsum`, with a rounding that does not follow the batch's shape."""
     if values.is_cuda and not in_graph():  # CUDA picks its order of additions by shape; a CPU adds in float64

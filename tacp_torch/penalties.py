@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from tacp_torch.arguments import PerClass, Tunable, grid_values, per_class
+from tacp_torch.inputs import working_dtype
 from tacp_torch.longtail import head_flags
 from tacp_torch.part import Part
 from tacp_torch.scores import Score
@@ -64,7 +65,7 @@ class Penalty(Part):
         """The penalty `[..., K]` of labels with these `ranks` `[..., K]`, for a fixed `lam` and `k_r`."""
         if self._lams is None or len(self._lams) > 1 or len(self._k_rs) > 1:
             raise ValueError("`lam` or `k_r` is left to tuning. Fix both, or use `predictor.scores(logits)`.")
-        ranks = ranks if ranks.dtype == torch.float64 else ranks.float()
+        ranks = ranks.to(working_dtype(ranks))
         if u is None:
             u = torch.rand_like(ranks[..., 0]) if self.randomized else ranks.new_zeros(())
         u = torch.as_tensor(u).to(ranks)[..., None]

@@ -10,7 +10,7 @@ from torch import Tensor
 from tacp_torch.arguments import miscoverage, warn
 from tacp_torch.calibration import Calibration
 from tacp_torch.calibrator import Calibrator
-from tacp_torch.fitting import fit, quantile_of
+from tacp_torch.fitting import fit
 from tacp_torch.inputs import as_draws, as_mask, as_rows, as_tensor, check_trials_have, check_values
 from tacp_torch.kernels import in_graph, on_host
 from tacp_torch.memory import check_output, chunks
@@ -19,11 +19,10 @@ from tacp_torch.part import replica
 from tacp_torch.penalties import Penalty
 from tacp_torch.pvalues import PValues
 from tacp_torch.quantiles import Quantile
-from tacp_torch.records import Records
 from tacp_torch.rows import Rows
 from tacp_torch.scores.base import Score, draw
 from tacp_torch.sets import all_scores, build_sets
-from tacp_torch.tuning import Labelled, true_scores
+from tacp_torch.tuning import Labelled, quantile_of, true_scores
 
 
 class ConformalPredictor(Method):
@@ -156,12 +155,11 @@ class ConformalPredictor(Method):
         other = replica(self)
         other.__dict__["alpha"] = other._arguments["alpha"] = miscoverage(alpha)
         other.calibration.bind(other)
-        records = Records(state.labels, state.labels, state.ranks, state.ranks, state.scores.T, state.ranks)
-        data = Labelled(records, state.limits.shape[-1], None, state.seed)
-        cut, short = quantile_of(other, data, state.scores, state.settings, state.used, other.alpha)
+        classes, scores, settings = state.limits.shape[-1], state.scores[None], state.settings[None]
+        cut, short = quantile_of(other, scores, settings, state.labels, state.ranks, state.used, classes, state.seed)
         if self.validate_args and short.any():
-            warn(self.quantile._warning(int(short.max()), other.alpha, data.num_classes))
-        other.calibration.store_cut(cut, data.num_classes, state.limits.ndim == 2)
+            warn(self.quantile._warning(int(short.max()), other.alpha, classes))
+        other.calibration.store_cut(cut.select(0), classes, state.limits.ndim == 2)
         return other
 
     def save(self, path: str | os.PathLike[str]) -> None:

@@ -28,6 +28,12 @@ FIELDS = {
 """The per-trial figures and their headings. Those marked (%) are fractions, and tables scale them."""
 
 
+def mean_and_std(values: Tensor) -> tuple[float, float]:
+    """Of the `values` `[T]` that are not NaN. One value has a standard deviation of 0."""
+    defined = values[~values.isnan()]
+    return float(defined.mean()), float(defined.std()) if len(defined) > 1 else 0.0
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class TrialResult:
     """The test rows' metrics in each of T trials. It prints as a table of mean ± standard deviation.
@@ -136,12 +142,7 @@ class TrialResult:
     def summary(self) -> dict[str, tuple[float, float]]:
         """The mean and sample standard deviation of each figure, over the trials that define it, if any do."""
         figures = {name: values.cpu().double() for name, values in self.as_dict().items()}
-        defined = {name: values[~values.isnan()] for name, values in figures.items()}
-        return {
-            name: (float(values.mean()), float(values.std()) if len(values) > 1 else 0.0)
-            for name, values in defined.items()
-            if len(values)
-        }
+        return {name: mean_and_std(values) for name, values in figures.items() if not values.isnan().all()}
 
     def __repr__(self) -> str:
         lines = [f"{len(self.by_size)} trials at alpha={self.alpha:g}, mean ± std"]

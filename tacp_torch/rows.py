@@ -75,6 +75,10 @@ class Rows:
     def _to_probs(self, values: Tensor) -> Tensor:
         return values if self._are_probs and self._temperature is None else self._to_logits(values).softmax(-1)
 
+    def _falling_ranks(self) -> Tensor:
+        """`[K]`: the rank of each place in `_rising`, were there no ties."""
+        return torch.arange(self.num_classes, 0, -1, dtype=self.u.dtype, device=self.u.device)
+
     def _to_ranks(self, places: Tensor) -> Tensor:
         return self.num_classes - places.to(self._values.dtype)
 

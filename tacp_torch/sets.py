@@ -63,7 +63,7 @@ def penalised_labels(method: Method, table: Table) -> tuple[Tensor, Tensor, Tens
 def _inside_with_penalty(method: Method, table: RankTable, settings: Tensor, cut: Cut) -> Tensor:
     """Bool `[1, n, K]`, false for labels that the penalty lifts out. Their scores rise with rank as well."""
     rows, labels = table.rows, _support(method, table.entries)
-    ranks = torch.arange(rows.num_classes, 0, -1, dtype=rows.u.dtype, device=rows.u.device)
+    ranks = rows._falling_ranks()
     term = method._penalty_term(ranks, labels[:1], rows.u, settings)
     untouched = torch.ones_like(ranks, dtype=torch.bool).index_fill_(0, labels, False)
     return RankTable(rows, table.entries - term).at_most(cut.limits).bitwise_or_(untouched)

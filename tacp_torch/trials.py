@@ -10,16 +10,16 @@ from tacp_torch.draws import checked_seed
 from tacp_torch.fitting import Fit, fit
 from tacp_torch.inputs import (
     as_draws,
+    as_head,
     as_labelled_rows,
     as_mask,
-    as_tensor,
     check_labels,
     check_trials_have,
     look_like_probs,
     warn_of_probs,
     working_dtype,
 )
-from tacp_torch.kernels import constant
+from tacp_torch.kernels import constant, is_covered
 from tacp_torch.memory import budget, chunks
 from tacp_torch.method import Method
 from tacp_torch.part import replica
@@ -104,7 +104,7 @@ class Pool:
         if any(buffer.device != device for buffer in predictor.buffers()):
             method = replica(predictor).to(device)
         splits = as_mask("splits", splits, lead, device)
-        head = method.head if head is None else _as_head(head, classes).to(device)
+        head = method.head if head is None else as_head(head, classes).to(device)
         counts = _as_counts(method.class_counts if class_counts is None else class_counts, classes, labels)
         if method.validate_args:
             check_trials_have("splits", splits, "calibration")
@@ -182,23 +182,13 @@ def _tally(method: Method, fitted: Fit, records: Records, pool: _ScoredRows, spl
             scores = true_scores(method, true, fitted.chosen[some]) if shared is None else shared[:, part]
             covered = cut.covers(scores, true.labels, true.ranks)
             if not method.allow_empty:
-                covered |= (sizes == 0) & rows._likeliest().gather(-1, true.labels[:, None])[:, 0]
+                covered |= (sizes == 0) & is_covered(rows._likeliest(), true.labels)
             if not method.validate_args:
                 covered |= rows._broken()[:, 0]
             covered = covered.long()
             by_class[some].scatter_add_(-1, covered.add(true.labels, alpha=2), test)
             by_size[some].scatter_add_(-1, covered.add_(served_sizes(method, rows, sizes), alpha=2), test)
     return by_class.view(trials, -1, 2), by_size.view(trials, -1, 2)
-
-
-def _as_head(head: Tensor | Sequence[bool], classes: int) -> Tensor:
-    head = as_tensor("head", head)
-    if head.dtype != torch.bool or head.shape != (classes,):
-        raise ValueError(
-            f"`head` must be bool [{classes}], but is {head.dtype} {list(head.shape)}. "
-            "`head_classes(class_counts)` makes one."
-        )
-    return head
 
 
 def _as_counts(class_counts: PerClass | None, classes: int, like: Tensor) -> Tensor | None:

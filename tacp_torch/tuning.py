@@ -74,7 +74,25 @@ def true_scores(method: Method, records: Records, chosen: Tensor) -> Tensor:
     return method._penalised(scores[:, None], ranks, labels, u, settings)[:, 0].expand(len(chosen), -1)
 
 
-def score_bound(method: Method, settings: Tensor, num_classes: int) -> Tensor:
+def quantile_of(
+    method: Method,
+    scores: Tensor,
+    settings: Tensor,
+    labels: Tensor,
+    ranks: Tensor,
+    mask: Tensor,
+    num_classes: int,
+    seed: Seed,
+) -> tuple[Cut, Tensor]:
+    """The cut `[G, T, K or 1]`, and each trial's count for the quantile's warning.
+
+    `scores` `[G, T or 1, N]` are the true labels', under `settings` `[G, T or 1, P]`.
+    """
+    bound = _score_bound(method, settings.flatten(0, 1), num_classes).reshape(*settings.shape[:2], 1)
+    return method.quantile._fit(Scored(scores, labels, ranks, mask, num_classes, bound, seed), method.alpha)
+
+
+def _score_bound(method: Method, settings: Tensor, num_classes: int) -> Tensor:
     """`[B]`: a value that no penalised score exceeds under `settings` `[B, P]`, in internal units."""
     one = settings.new_ones(1, 1)
     bound = one * (method.score.upper_bound(num_classes) - method.score.offset)
@@ -128,9 +146,8 @@ def _evaluate(method: Method, data: Labelled, mask: Tensor, tried: Tensor) -> tu
 def _cut_and_cover(method: Method, data: Labelled, scores: Tensor, tried: Tensor, mask: Tensor) -> tuple[Cut, Tensor]:
     """The quantile's cut for each setting and trial, and the rows `[G, T, N]` that it covers."""
     records, scores = data.records, scores[:, None]
-    bound = score_bound(method, method._grid.values(records.u)[tried], data.num_classes)[:, None, None]
-    scored = Scored(scores, records.labels, records.ranks, mask, data.num_classes, bound, data.seed)
-    cut = method.quantile._fit(scored, method.alpha)[0]
+    settings = method._grid.values(records.u)[tried, None]
+    cut, _ = quantile_of(method, scores, settings, records.labels, records.ranks, mask, data.num_classes, data.seed)
     return cut, cut.covers(scores, records.labels, records.ranks) & mask
 
 

@@ -8,7 +8,6 @@ one line on stderr. Any other exception is a bug and keeps its traceback.
 import argparse
 import importlib
 import importlib.metadata
-import importlib.util
 import sys
 from collections.abc import Sequence
 from typing import NoReturn
@@ -62,8 +61,6 @@ def _run(argv: list[str]) -> int:
     wanted = COMMANDS if argv[0] in ("-h", "--help") else argv[:1]  # importing a command takes seconds
     modules = {}
     for name in COMMANDS:
-        if importlib.util.find_spec(f"{__name__}.{name}") is None:
-            continue
         if name not in wanted:
             commands.add_parser(name)
             continue

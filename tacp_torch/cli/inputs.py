@@ -7,7 +7,7 @@ from typing import Any
 import torch
 
 from tacp_torch.cli.options import PATH
-from tacp_torch.data.inference import best_device
+from tacp_torch.data.inference import best_device, choose_device
 from tacp_torch.files import ModelOutputs, read_outputs
 from tacp_torch.inputs import look_like_probs
 
@@ -111,10 +111,8 @@ def _device(text: str) -> torch.device:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            device = torch.device(text.lower())
-            torch.zeros(1, device=device).cpu()
-    except (RuntimeError, AssertionError, ImportError):  # each backend has its own way of being absent
+            return choose_device(text.lower())
+    except ValueError:
         raise argparse.ArgumentTypeError(
             f"{text!r} is not a device that torch can use here. The best present is '{best_device()}'"
         ) from None
-    return device

@@ -17,6 +17,7 @@ from tacp_torch.atomic import atomic_write
 from tacp_torch.cli.inputs import add_input_arguments, check_kind, input_files, load_outputs
 from tacp_torch.cli.options import PATH, SEED, check_outputs
 from tacp_torch.files import ModelOutputs
+from tacp_torch.kernels import is_covered
 from tacp_torch.metrics import functional
 from tacp_torch.predictor import ConformalPredictor
 from tacp_torch.recipes import UnknownClassError
@@ -136,7 +137,7 @@ def _summary(predictor: ConformalPredictor, sets: Tensor, labels: Tensor | None)
     summary = {"rows": rows, "alpha": predictor.alpha, "avg_size": int(sets.count_nonzero()) / rows}
     if labels is None:
         return summary
-    total, covered = labels.bincount(minlength=classes), labels[_covered(sets, labels)].bincount(minlength=classes)
+    total, covered = labels.bincount(minlength=classes), labels[is_covered(sets, labels)].bincount(minlength=classes)
     summary["coverage"] = int(covered.sum()) / rows
     summary["cov_gap"] = float(functional.cov_gap(covered, total, predictor.alpha))
     if predictor.head is not None:
@@ -145,10 +146,6 @@ def _summary(predictor: ConformalPredictor, sets: Tensor, labels: Tensor | None)
             if total[group].any():
                 summary[name] = int(covered[group].sum()) / int(total[group].sum())
     return summary
-
-
-def _covered(sets: Tensor, labels: Tensor) -> Tensor:
-    return sets.gather(1, labels[:, None])[:, 0]
 
 
 def _sentence(summary: dict[str, float]) -> str:
@@ -177,7 +174,7 @@ def _csv(result: _Result, only_ascii: bool) -> Iterator[str]:
     """A set is one cell with a JSON list. It opens with "[", so no spreadsheet makes it a formula, date or number."""
     labels = result.outputs.labels
     known = (
-        {} if labels is None else {"label": labels.tolist(), "covered": _covered(result.sets, labels).int().tolist()}
+        {} if labels is None else {"label": labels.tolist(), "covered": is_covered(result.sets, labels).int().tolist()}
     )
     yield ",".join(["row", "size", "set", *known]) + "\n"
     for row, members in enumerate(result.lists()):

@@ -3,7 +3,6 @@
 import math
 import re
 import sys
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -12,7 +11,7 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from tacp_torch.arguments import ConformalWarning, PerClass, one_of, per_class
+from tacp_torch.arguments import PerClass, collected_warnings, one_of, per_class
 from tacp_torch.comparison.methods import METHODS, Candidate
 from tacp_torch.comparison.tables import Spread
 from tacp_torch.draws import random_splits
@@ -20,7 +19,7 @@ from tacp_torch.inputs import as_labelled_rows, check_labels, check_values, look
 from tacp_torch.longtail import head_classes
 from tacp_torch.memory import chunks
 from tacp_torch.predictor import ConformalPredictor
-from tacp_torch.results import FIELDS
+from tacp_torch.results import FIELDS, mean_and_std
 from tacp_torch.trials import Pool
 
 ESTIMATED = (
@@ -81,15 +80,15 @@ class Entry:
 
     def std(self, figure: str) -> float:
         """The standard deviation of a figure over the trials that define it."""
-        return self._mean_and_std(figure)[1]
+        return mean_and_std(self.figures[figure])[1]
 
     def summary(self) -> dict[str, tuple[float, float]]:
         """As `TrialResult.summary`."""
-        return {name: self._mean_and_std(name) for name in self.figures if not math.isnan(self.mean(name))}
+        return {name: mean_and_std(self.figures[name]) for name in self.figures if not math.isnan(self.mean(name))}
 
     def cell(self, figure: str) -> Spread:
         """A figure as tables show it, with coverages in percent."""
-        (mean, std), percent = self._mean_and_std(figure), FIELDS[figure].endswith("(%)")
+        (mean, std), percent = mean_and_std(self.figures[figure]), FIELDS[figure].endswith("(%)")
         return Spread(100 * mean, 100 * std, 1) if percent else Spread(mean, std, 2)
 
     def record(self) -> dict[str, Any]:
@@ -106,10 +105,6 @@ class Entry:
     def __repr__(self) -> str:
         shown = ", ".join(f"{FIELDS[name]} {self.cell(name)}" for name in ("coverage", "avg_size", "cov_gap"))
         return f"<{self.name}: {shown}>"
-
-    def _mean_and_std(self, figure: str) -> tuple[float, float]:
-        values = self.figures[figure][~self.figures[figure].isnan()]
-        return float(values.mean()), float(values.std()) if len(values) > 1 else 0.0
 
 
 class Bench:
@@ -155,14 +150,10 @@ class Bench:
             return [self.measure(candidate, head) for candidate in bar]
 
     def measure(self, candidate: Candidate, head: Tensor) -> Entry:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", ConformalWarning)
+        with collected_warnings() as messages:
             result = self._pool.run(candidate.predictor, self.splits, head=head, class_counts=self.class_counts)
-        for warning in caught:
-            if issubclass(warning.category, ConformalWarning):
-                self._note(METHODS[candidate.method], str(warning.message))
-            else:
-                warnings.warn_explicit(warning.message, warning.category, warning.filename, warning.lineno)
+        for message in messages:
+            self._note(METHODS[candidate.method], message)
         figures = {name: values.cpu().double() for name, values in result.as_dict().items()}
         # Within one pool a valid method's coverage averages at least 1 − α, and only the choice of splits is luck.
         # A split varies by its N/2 test rows and by the N/4 or more that set the threshold.

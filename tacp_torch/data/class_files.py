@@ -8,7 +8,7 @@ from torch import Tensor
 
 from tacp_torch.files import values
 from tacp_torch.files.arrays import open_arrays
-from tacp_torch.files.text import read_text
+from tacp_torch.files.text import read_lines
 
 
 def read_class_names(path: Path) -> tuple[str, ...]:
@@ -30,7 +30,7 @@ def read_class_counts(path: Path, names: Sequence[str] | None = None) -> Tensor:
 def _entries(path: Path, key: str) -> Any:
     arrays = open_arrays(path)
     if arrays is None:
-        entries = [line.strip() for line in read_text(path).split("\n") if line.strip()]
+        entries = read_lines(path)
     elif key in arrays or len(arrays) == 1:
         entries = arrays.get(key, next(iter(arrays.values())))()
     else:

@@ -14,7 +14,7 @@ from tacp_torch.files import values
 from tacp_torch.files.arrays import Arrays, open_arrays
 from tacp_torch.files.columns import Matrix, parse_cells, read_matrix, read_vector
 from tacp_torch.files.names import COUNTS, LABELS, LOGITS, NAMES, PROBS, Role, says_probabilities
-from tacp_torch.files.text import read_table, read_text
+from tacp_torch.files.text import read_lines, read_table
 
 File = str | os.PathLike[str]
 T = TypeVar("T")
@@ -156,7 +156,7 @@ def _read_own_file(path: Path, role: Role, key: str | None, length: int, main: _
         return arrays[name](), _where(name, path)
     where = str(path)
     if role is NAMES and key is None and path.suffix.lower() not in (".csv", ".tsv"):  # names may hold commas
-        return [line.strip() for line in read_text(path).split("\n") if line.strip()], where
+        return read_lines(path), where
     cells, owners = read_vector(read_table(path), role, key, length)
     entries = cells if role is NAMES else parse_cells(cells, where).tolist()
     if owners is None:

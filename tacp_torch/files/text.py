@@ -97,6 +97,11 @@ def read_text(path: Path) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
+def read_lines(path: Path) -> list[str]:
+    """The lines of `path` that are not blank, stripped."""
+    return [line.strip() for line in read_text(path).split("\n") if line.strip()]
+
+
 def read_table(path: Path) -> Table:
     """Split `path` into rows of equal width, leaving out titles, comments and empty rows and columns."""
     lines: list[int] = []

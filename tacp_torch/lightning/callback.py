@@ -1,15 +1,13 @@
 """The callback that calibrates a predictor at every validation and keeps it in the checkpoints."""
 
 import re
-import warnings
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 
-from tacp_torch.arguments import ConformalWarning, integer, warn
+from tacp_torch.arguments import collected_warnings, integer, warn
 from tacp_torch.lightning.epochs import Epoch, TestEpoch, ValidationEpoch, remedy
 from tacp_torch.lightning.options import check_company, check_options, head_mask
 from tacp_torch.lightning.reader import Getter, Reader
@@ -162,8 +160,10 @@ class ConformalCallback(Callback):
         epoch.stop()
         if trainer.sanity_checking:
             return {}
-        with self._warning_once(trainer):
+        with collected_warnings() as messages:
             metrics = epoch.finish()
+        for message in messages:
+            self._warn_once(trainer, message)
         return {f"{self.name}/{name}": value.to(trainer.strategy.root_device) for name, value in metrics.items()}
 
     def _store(self, trainer: "Trainer", checkpoint: dict[str, Any], path: Any) -> None:
@@ -243,17 +243,10 @@ class ConformalCallback(Callback):
         if not self._provenance.unpack(*content):
             raise RuntimeError("The spawned process's calibration does not fit the predictor. Load the checkpoint's.")
 
-    @contextmanager
-    def _warning_once(self, trainer: "Trainer") -> Iterator[None]:
-        """Pass each kind of `ConformalWarning` on once, from one process, and none from the sanity check."""
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", ConformalWarning)
-            yield
-        for item in caught:
-            kind = re.sub(r"\d+", "", str(item.message))
-            if not issubclass(item.category, ConformalWarning):
-                warnings.warn_explicit(item.message, item.category, item.filename, item.lineno)
-            elif trainer.is_global_zero and not trainer.sanity_checking and kind not in self._warned:
-                if not trainer.testing:  # each test run deserves to hear why it has no metrics
-                    self._warned.add(kind)
-                warn(str(item.message))
+    def _warn_once(self, trainer: "Trainer", message: str) -> None:
+        """Pass each kind of warning on once, from one process."""
+        kind = re.sub(r"\d+", "", message)
+        if trainer.is_global_zero and kind not in self._warned:
+            if not trainer.testing:  # each test run deserves to hear why it has no metrics
+                self._warned.add(kind)
+            warn(message)

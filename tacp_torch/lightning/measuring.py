@@ -11,7 +11,7 @@ from tacp_torch.calibrator import Calibrator
 from tacp_torch.draws import Stream, subsample
 from tacp_torch.fitting import fit
 from tacp_torch.inputs import check_labels, check_values
-from tacp_torch.kernels import count_by
+from tacp_torch.kernels import count_by, is_covered
 from tacp_torch.lightning.numbering import Numbered, example_of
 from tacp_torch.metrics import functional
 from tacp_torch.predictor import ConformalPredictor
@@ -101,7 +101,7 @@ def held_out(predictor: ConformalPredictor, data: Labelled) -> Counts:
     everyone = torch.ones_like(examples, dtype=torch.bool)[None]
     half = subsample(everyone, (everyone.sum(-1) + 1) // 2, data.seed, Stream.EVALUATION)[:, place]
     method = predictor._on(place.device)
-    result = fit(method, data, half)
+    result = fit(method, data, half, keep_rows=False)
     return _count(method, result.chosen, result.cut, data, ~half[0])
 
 
@@ -145,7 +145,7 @@ def _count_sets(
     covers, members = torch.zeros_like(labels, dtype=torch.bool), labels.new_zeros(())
     for part in row_chunks(values, u) if len(values) else ():
         sets = build_sets(predictor, predictor._rows(values[part], u[part, None]), settings, cut)[0]
-        covers[part] = sets.gather(-1, labels[part, None])[:, 0]
+        covers[part] = is_covered(sets, labels[part])
         members = members + sets.count_nonzero()
     none = labels.new_zeros(values.shape[-1])
     covered, total = none.index_add(0, labels, covers.long()), none.index_add(0, labels, torch.ones_like(labels))

@@ -3,10 +3,9 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-import torch
 from torch import Tensor
 
-from tacp_torch.inputs import as_tensor
+from tacp_torch.inputs import as_head
 from tacp_torch.predictor import ConformalPredictor
 from tacp_torch.recipes import to_recipe
 
@@ -37,13 +36,7 @@ def head_mask(predictor: ConformalPredictor, head: Sequence[bool] | Tensor | Non
     """`head`, or else the predictor's, as bool `[K]` on the CPU."""
     if head is None:
         return None if predictor.head is None else predictor.head.cpu()
-    mask = as_tensor("head", head)
-    if mask.dtype != torch.bool or mask.ndim != 1 or predictor.num_classes not in (None, len(mask)):
-        raise ValueError(
-            f"`head` must be bool [{predictor.num_classes or 'K'}], but is {mask.dtype} {list(mask.shape)}. "
-            "`head_classes(class_counts)` makes one."
-        )
-    return mask.to("cpu", copy=True)
+    return as_head(head, predictor.num_classes).to("cpu", copy=True)
 
 
 def check_company(trainer: "Trainer", callbacks: Sequence["ConformalCallback"]) -> None:

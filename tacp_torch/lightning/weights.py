@@ -96,8 +96,6 @@ class Provenance:
         predictor = self.predictor
         try:
             saved = from_bytes(packed.cpu().numpy().tobytes(), classes={type(part) for part in predictor._parts()})
-            if saved.inputs != predictor.inputs:
-                return False
             predictor.load_state_dict(saved.state_dict())
         except (ValueError, RuntimeError):
             return False

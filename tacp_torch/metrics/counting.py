@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from tacp_torch.extras import require
+from tacp_torch.kernels import is_covered
 
 if TYPE_CHECKING:
     from torchmetrics import Metric
@@ -132,11 +133,6 @@ class RowMeanMetric(SetMetric):
 
     def compute(self) -> Tensor:
         return self.counts[0, 0].float() / self.counts[1, 0].float()
-
-
-def is_covered(sets: Tensor, labels: Tensor) -> Tensor:
-    """Whether each of `sets` `[..., K]` holds its label, `[...]`."""
-    return sets.gather(-1, labels.unsqueeze(-1)).squeeze(-1)
 
 
 def _check_range(labels: Tensor, classes: int) -> None:

@@ -51,7 +51,7 @@ class RAPS(RankScore):
         self.k_reg = integer("k_reg", k_reg)
 
     def _conformity(self, rows: Rows) -> Tensor:
-        left, term = _mass_left(rows), (_falling_ranks(rows) - self.k_reg).clamp(min=0) * self.lam
+        left, term = _mass_left(rows), (rows._falling_ranks() - self.k_reg).clamp(min=0) * self.lam
         if left.dtype == torch.float32:
             # The term would round a tiny mass away, and all rows would tie at each rank. So the masses that float64
             # still tells apart, 2⁻⁵⁴ to 2⁻¹⁹ of the term, are spread by their logarithm over the last digits.
@@ -79,7 +79,7 @@ class TopK(RankScore):
         self._temperatures = (1.0,)
 
     def _conformity(self, rows: Rows) -> Tensor:
-        return -_falling_ranks(rows) - rows.u
+        return -rows._falling_ranks() - rows.u
 
     def upper_bound(self, num_classes: int) -> float:
         return num_classes + 1.0
@@ -105,7 +105,7 @@ class SAPS(RankScore):
 
     def _conformity(self, rows: Rows) -> Tensor:
         probs, rest = _rising_probs_and_rest(rows)
-        steps = (_falling_ranks(rows)[:-1] - 2 + rows.u) * self.lam
+        steps = (rows._falling_ranks()[:-1] - 2 + rows.u) * self.lam
         return torch.cat([rest - steps, rest + (1 - rows.u) * probs[..., -1:]], -1)
 
     def upper_bound(self, num_classes: int) -> float:
@@ -146,7 +146,3 @@ def _rising_probs_and_rest(rows: Rows) -> tuple[Tensor, Tensor]:
     """The probabilities in rising order, and 1 − p_(1) as the sum of the others."""
     probs = rows._to_probs(rows._rising)
     return probs, running_sum(probs)[..., -2:-1]
-
-
-def _falling_ranks(rows: Rows) -> Tensor:
-    return torch.arange(rows.num_classes, 0, -1, dtype=rows.u.dtype, device=rows.u.device)
