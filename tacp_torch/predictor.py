@@ -17,6 +17,7 @@ from tacp_torch.ops.draws import checked_seed, fresh_draws
 from tacp_torch.penalties import Penalty
 from tacp_torch.quantiles import Quantile, Standard
 from tacp_torch.saving import save
+from tacp_torch.saving.class_names import checked_names
 from tacp_torch.scores import Score
 from tacp_torch.support.arguments import miscoverage, number, one_of
 from tacp_torch.support.inputs import as_mask, as_rows, as_tensor, check_trials_have, labelled_rows
@@ -48,6 +49,7 @@ class ConformalPredictor(Part):
         validate_args: Check values and warn about the data, which waits for the device. If false, a row with a
             NaN gets the full set.
         seed: For calibration's draws and inner splits.
+        class_names: What the classes are called, in the order of the logits. They are saved with the predictor.
 
     >>> from tacp_torch import LAC
     >>> probs = torch.tensor([[0.7, 0.2, 0.1]] * 9)
@@ -60,7 +62,7 @@ class ConformalPredictor(Part):
     confidence: float | None = None
     _fixed = ("alpha", "confidence", "tuning", "size_budget", "aim", "inputs")
     _added = ("aim", "confidence")
-    _mutable = ("class_dim", "allow_empty", "validate_args", "seed")
+    _mutable = ("class_dim", "allow_empty", "validate_args", "seed", "class_names")
 
     def __init__(
         self,
@@ -78,6 +80,7 @@ class ConformalPredictor(Part):
         allow_empty: bool = True,
         validate_args: bool = True,
         seed: int = 0,
+        class_names: Sequence[str] | None = None,
     ) -> None:
         super().__init__()
         check_parts(score, penalty, quantile)
@@ -98,6 +101,7 @@ class ConformalPredictor(Part):
         self.seed = checked_seed(seed)
         self.calibration = Calibration()
         self.calibration.bind(self)
+        self.class_names = class_names
         if confidence is not None:
             check_confidence(Method.of(self))
         if size_budget is not None and not self.calibration.grid.has_unadjusted:
@@ -135,6 +139,7 @@ class ConformalPredictor(Part):
         calibrator = Calibrator(self, generator=generator, ignore_index=ignore_index)
         calibrator.update(logits, labels, u=u, weights=weights, groups=groups)
         data, batched = calibrator.rows.labelled(), False
+        checked_names(self.class_names, data.num_classes)
         if mask is not None:
             lead = as_tensor("labels", labels).shape
             batched = as_tensor("mask", mask).ndim > len(lead)
@@ -225,6 +230,22 @@ class ConformalPredictor(Part):
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the predictor, atomically and without pickled code, for `tacp_torch.load`."""
         save(self, path)
+
+    def arguments(self) -> dict[str, Any]:
+        """The constructor's arguments by name, less `class_names`, which files and pickles keep beside them."""
+        given = super().arguments()
+        if type(self).__init__ is ConformalPredictor.__init__:  # a subclass's own constructor may require them
+            given.pop("class_names", None)
+        return given
+
+    @property
+    def class_names(self) -> Sequence[str] | None:
+        """A tuple with the name of each class, or None. It can be set at any time, and changes no set."""
+        return vars(self).get("class_names")
+
+    @class_names.setter
+    def class_names(self, names: Sequence[str] | None) -> None:
+        vars(self)["class_names"] = checked_names(names, self.num_classes)
 
     @property
     def guarantee(self) -> str:

@@ -62,7 +62,7 @@ def label_lists(
     Args:
         sets: Bool, from a predictor.
         logits: What the predictor was given, logits or probabilities. Ties go by class index.
-        class_names: What to list in place of class indices.
+        class_names: What to list in place of class indices, such as `predictor.class_names`.
 
     >>> sets, logits = torch.tensor([[True, False, True]]), torch.tensor([[1.0, 0.0, 2.0]])
     >>> label_lists(sets, logits, class_names=["cat", "dog", "fox"])

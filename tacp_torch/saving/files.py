@@ -14,6 +14,7 @@ import safetensors
 import safetensors.torch
 import torch
 
+from tacp_torch.saving.class_names import checked_names
 from tacp_torch.saving.recipes import UnknownClassError, checked_classes, from_recipe, to_recipe
 from tacp_torch.support.atomic import atomic_write
 from tacp_torch.support.part import Part
@@ -30,7 +31,7 @@ _NOT_OURS = (
 
 
 def save(predictor: Predictor, path: str | os.PathLike[str], *, class_names: Sequence[str] | None = None) -> None:
-    """Write `predictor` atomically. `tacp predict` lists labels by their `class_names`, if the file has any."""
+    """Write `predictor` atomically. `class_names` are written in place of its own."""
     content = to_bytes(predictor, class_names=class_names)
     with atomic_write(Path(path).expanduser()) as file:
         file.write(content)
@@ -44,13 +45,6 @@ def load(
     name: str | None = None,
 ) -> Predictor:
     """`tacp_torch.load`."""
-    return load_with_class_names(path, classes=classes, name=name)[0].to(device)
-
-
-def load_with_class_names(
-    path: str | os.PathLike[str], *, classes: Iterable[type] = (), name: str | None = None
-) -> tuple[Predictor, list[str] | None]:
-    """What `load` gives, on the CPU, and the class names that were saved with it, if any."""
     source = Path(path).expanduser()
     if not source.is_file():
         problem = "it is a folder" if source.is_dir() else "there is no such file"
@@ -64,18 +58,26 @@ def load_with_class_names(
             content = _from_checkpoint(source, name)
         else:
             raise ValueError(_NOT_OURS)
-        return _rebuild(content, classes), _about(content).get("class_names")
+        predictor = _rebuild(content, classes)
+    return predictor.to(device)
+
+
+def load_with_class_names(
+    path: str | os.PathLike[str], *, classes: Iterable[type] = (), name: str | None = None
+) -> tuple[Predictor, list[str] | None]:
+    """What `load` gives, on the CPU, and its `class_names` as a list."""
+    predictor = load(path, classes=classes, name=name)
+    return predictor, None if predictor.class_names is None else list(predictor.class_names)
 
 
 def to_bytes(predictor: Predictor, *, name: str | None = None, class_names: Sequence[str] | None = None) -> bytes:
     """The content of a predictor file. In a checkpoint it is one uint8 tensor, which `load` finds by its start."""
-    names = None if class_names is None else [str(entry) for entry in class_names]
-    if names is not None and predictor.num_classes not in (None, len(names)):
-        raise ValueError(f"There are {len(names)} `class_names` for {predictor.num_classes} classes. Give one each.")
+    names = checked_names(predictor.class_names if class_names is None else list(class_names), predictor.num_classes)
     tensors = {key: value.detach().to("cpu", copy=True).contiguous() for key, value in predictor.state_dict().items()}
     needed = max(part.format_needed() for part in predictor.modules() if isinstance(part, Part))
     about = {"format": needed, "sha256": _BLANK, "name": name, "class_names": names, "predictor": to_recipe(predictor)}
-    about |= {"options": options} if (options := predictor.hidden_options()) else {}
+    options = {option: value for option, value in predictor.hidden_options().items() if option != "class_names"}
+    about |= {"options": options} if options else {}
     blank = safetensors.torch.save(tensors, {_KEY: json.dumps(about)})
     return blank.replace(_BLANK.encode(), hashlib.sha256(blank).hexdigest().encode(), 1)
 
@@ -114,6 +116,8 @@ def _rebuild(content: bytes, classes: Iterable[type]) -> Predictor:
             predictor.load_state_dict(tensors)
             for name in predictor.hidden_options().keys() & about.get("options", {}).keys():
                 setattr(predictor, name, about["options"][name])
+            if about.get("class_names") is not None:
+                predictor.class_names = about["class_names"]
     except UnknownClassError:
         raise
     except (ValueError, TypeError, RuntimeError, KeyError, AttributeError) as error:

@@ -17,7 +17,6 @@ from tacp_torch.comparison.tables import Cell, Table, printable
 from tacp_torch.engine.method import Method
 from tacp_torch.files import ModelOutputs
 from tacp_torch.predictor import ConformalPredictor
-from tacp_torch.saving import save
 
 _LINES = 40  # of settings, and of bands
 
@@ -40,8 +39,9 @@ def run(args: argparse.Namespace) -> None:
             inputs="probs" if outputs.inputs == "probs" else "logits",
             allow_empty=not args.no_empty,
             seed=args.seed,
+            class_names=outputs.class_names,
         ).calibrate(outputs.logits, outputs.labels, weights=outputs.weights, groups=outputs.groups)
-    save(predictor, args.output, class_names=outputs.class_names)
+    predictor.save(args.output)
 
     report_reading(args, outputs)
     if note and args.quantile not in ("classwise", "label-weighted"):  # whose guarantees do not depend on the mix
