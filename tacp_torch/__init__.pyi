@@ -9,6 +9,7 @@ from tacp_torch.lightning import ConformalCallback as ConformalCallback
 from tacp_torch.longtail import frequency_bands as frequency_bands
 from tacp_torch.longtail import head_classes as head_classes
 from tacp_torch.metrics.classes import AvgSize as AvgSize
+from tacp_torch.metrics.classes import BandCoverage as BandCoverage
 from tacp_torch.metrics.classes import ClassCoverage as ClassCoverage
 from tacp_torch.metrics.classes import Coverage as Coverage
 from tacp_torch.metrics.classes import CovGap as CovGap

@@ -1,7 +1,7 @@
 """The metrics as torchmetrics classes.
 
-All take `update(sets, labels)` and the keywords `validate_args`, `ignore_index` and `class_dim` of
-`SetMetric`. Below, C_i is the set of row i, y_i its label and c_k the coverage of class k. Means over classes
+All take `update(sets, labels)` and the keywords `validate_args`, `ignore_index`, `unknown_index` and `class_dim`
+of `SetMetric`. Below, C_i is the set of row i, y_i its label and c_k the coverage of class k. Means over classes
 leave out those without rows.
 """
 
@@ -28,8 +28,8 @@ class Coverage(RowMeanMetric):
     tensor(0.6667)
     """
 
-    def _tally(self, sets: Tensor, labels: Tensor) -> tuple[None, Tensor]:
-        return None, is_covered(sets, labels)
+    def _tally(self, sets: Tensor, labels: Tensor, known: Tensor) -> tuple[None, Tensor]:
+        return None, is_covered(sets, labels) & known
 
 
 class GroupCoverage(SetMetric):
@@ -42,6 +42,8 @@ class GroupCoverage(SetMetric):
     >>> GroupCoverage(2)(sets, labels, torch.tensor([0, 1, 1]))
     tensor([1.0000, 0.5000])
     """
+
+    plot_legend_name = "Group"
 
     def __init__(self, num_groups: int, **kwargs: Any) -> None:
         super().__init__("covered_by_group", integer("num_groups", num_groups, 1), **kwargs)
@@ -56,8 +58,8 @@ class GroupCoverage(SetMetric):
             )
         self._count(sets, labels, flat.view(labels.shape))
 
-    def _tally(self, sets: Tensor, labels: Tensor) -> tuple[None, Tensor]:
-        return None, is_covered(sets, labels)
+    def _tally(self, sets: Tensor, labels: Tensor, known: Tensor) -> tuple[None, Tensor]:
+        return None, is_covered(sets, labels) & known
 
     def compute(self) -> Tensor:
         return functional.class_coverage(self.counts[0], self.counts[1])
@@ -72,8 +74,9 @@ class AvgSize(RowMeanMetric):
     """
 
     higher_is_better = False
+    plot_upper_bound = None
 
-    def _tally(self, sets: Tensor, labels: Tensor) -> tuple[None, Tensor]:
+    def _tally(self, sets: Tensor, labels: Tensor, known: Tensor) -> tuple[None, Tensor]:
         return None, sets.sum(-1)
 
 
@@ -87,7 +90,7 @@ class EmptyShare(RowMeanMetric):
 
     higher_is_better = False
 
-    def _tally(self, sets: Tensor, labels: Tensor) -> tuple[None, Tensor]:
+    def _tally(self, sets: Tensor, labels: Tensor, known: Tensor) -> tuple[None, Tensor]:
         return None, ~sets.any(-1)
 
 
@@ -99,9 +102,7 @@ class SingletonShare(RowMeanMetric):
     tensor(0.3333)
     """
 
-    higher_is_better = True
-
-    def _tally(self, sets: Tensor, labels: Tensor) -> tuple[None, Tensor]:
+    def _tally(self, sets: Tensor, labels: Tensor, known: Tensor) -> tuple[None, Tensor]:
         return None, sets.sum(-1) == 1
 
 
@@ -112,6 +113,8 @@ class ClassCoverage(PerClassMetric):
     >>> ClassCoverage(2)(sets, labels)
     tensor([0.5000, 1.0000])
     """
+
+    plot_legend_name = "Class"
 
     def compute(self) -> Tensor:
         return functional.class_coverage(self.counts[0], self.counts[1])
@@ -138,6 +141,7 @@ class CovGap(PerClassMetric):
     """
 
     higher_is_better = False
+    plot_upper_bound = None
 
     def __init__(self, num_classes: int, alpha: float, **kwargs: Any) -> None:
         super().__init__(num_classes, **kwargs)
@@ -169,6 +173,7 @@ class UnderCovGap(PerClassMetric):
     """
 
     higher_is_better = False
+    plot_upper_bound = None
 
     def __init__(self, num_classes: int, alpha: float, **kwargs: Any) -> None:
         super().__init__(num_classes, **kwargs)
@@ -243,9 +248,42 @@ class CovGapHT(_HeadTailMetric):
     """
 
     higher_is_better = False
+    plot_upper_bound = None
 
     def compute(self) -> Tensor:
         return functional.cov_gap_ht(self.counts[0], self.counts[1], self.head)
+
+
+class BandCoverage(PerClassMetric):
+    """The coverage of the rows of each band of classes, `[B]`; NaN for a band without rows.
+
+    Args:
+        bands: Integer `[K]`: each class's band, numbered from 0, as `frequency_bands` gives them.
+
+    >>> sets, labels = torch.tensor([[1, 0, 0], [0, 0, 0], [0, 1, 1]]).bool(), torch.tensor([0, 1, 2])
+    >>> BandCoverage([0, 1, 1])(sets, labels)
+    tensor([1.0000, 0.5000])
+    """
+
+    plot_legend_name = "Band"
+    bands: Tensor
+
+    def __init__(self, bands: Tensor | ArrayLike, **kwargs: Any) -> None:
+        numbers = torch.as_tensor(bands)
+        if numbers.ndim != 1 or not len(numbers) or numbers.is_floating_point() or numbers.dtype == torch.bool:
+            raise ValueError(
+                f"`bands` must be integers [K], one for each class, but got {numbers.dtype} {list(numbers.shape)}. "
+                "`frequency_bands(class_counts)` gives them. For a bool head use `HeadCoverage` and `TailCoverage`."
+            )
+        numbers = numbers.to(torch.long, copy=True)
+        if numbers.min() < 0:
+            raise ValueError(f"`bands` must be numbered from 0, but holds {int(numbers.min())}.")
+        super().__init__(len(numbers), **kwargs)
+        self.register_buffer("bands", numbers, persistent=False)
+        self.num_bands = int(numbers.max()) + 1
+
+    def compute(self) -> Tensor:
+        return functional.band_coverage(self.counts[0], self.counts[1], self.bands, num_bands=self.num_bands)
 
 
 class ShotCoverage(PerClassMetric):
@@ -258,7 +296,9 @@ class ShotCoverage(PerClassMetric):
     tensor([0.5000,    nan, 1.0000])
     """
 
+    plot_legend_name = "Training examples"
     class_counts: Tensor
+    _entry_names = ("Many", "Medium", "Few")
 
     def __init__(self, class_counts: Tensor | ArrayLike, *, many: int = 100, few: int = 20, **kwargs: Any) -> None:
         counts = torch.as_tensor(class_counts)
@@ -288,6 +328,7 @@ class SizeStratifiedViolation(SetMetric):
     """
 
     higher_is_better = False
+    plot_upper_bound = None
 
     def __init__(self, alpha: float, *, edges: Sequence[int] = functional.SIZE_EDGES, **kwargs: Any) -> None:
         if any(int(edge) != edge for edge in edges) or any(a >= b for a, b in pairwise([-1, *edges])):
@@ -297,8 +338,8 @@ class SizeStratifiedViolation(SetMetric):
         self.alpha = _fraction("alpha", alpha)
         self.edges = sizes
 
-    def _tally(self, sets: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
-        return functional.size_bins(sets.sum(-1), self.edges), is_covered(sets, labels)
+    def _tally(self, sets: Tensor, labels: Tensor, known: Tensor) -> tuple[Tensor, Tensor]:
+        return functional.size_bins(sets.sum(-1), self.edges), is_covered(sets, labels) & known
 
     def compute(self) -> Tensor:
         return functional.size_stratified_violation(self.counts[0], self.counts[1], self.alpha)

@@ -2,7 +2,7 @@
 
 `total[..., k]` is the number of rows with label k, and `covered[..., k]` the number of those whose set holds
 the label. Leading dimensions broadcast. Results are float32, and NaN where no row defines them. Coverages and
-shares are fractions; gaps are percentage points. Nothing here synchronises with the host.
+shares are fractions; gaps are percentage points. Nothing here synchronises with the host, unless it says so.
 """
 
 from collections.abc import Sequence
@@ -29,6 +29,29 @@ def group_coverage(covered: Tensor, total: Tensor, group: Tensor) -> Tensor:
     """The coverage of the rows whose label is in `group` (bool `[K]`), `[...]`."""
     group = group.to(covered.device)
     return coverage(covered * group, total * group)
+
+
+def band_coverage(covered: Tensor, total: Tensor, bands: Tensor, *, num_bands: int | None = None) -> Tensor:
+    """The coverage of the rows of each band of classes, `[..., B]`; NaN for a band without rows.
+
+    Args:
+        bands: Integer `[K]`: each class's band, from 0 to B − 1.
+        num_bands: B. By default it is read from `bands`, which waits for their device.
+
+    >>> band_coverage(torch.tensor([9, 1, 0]), torch.tensor([10, 1, 3]), torch.tensor([0, 1, 1]))
+    tensor([0.9000, 0.2500])
+    """
+    if bands.shape != covered.shape[-1:]:
+        raise ValueError(f"`bands` must have one entry for each of {covered.shape[-1]} classes, but has {len(bands)}.")
+    num_bands = int(bands.max()) + 1 if num_bands is None else num_bands
+    ordered, order = bands.to(covered.device, torch.long).sort()
+    edges = torch.searchsorted(ordered, torch.arange(num_bands + 1, device=covered.device))
+
+    def by_band(counts: Tensor) -> Tensor:  # from running sums, since MPS cannot add int64 by index
+        running = torch.nn.functional.pad(counts.index_select(-1, order).cumsum(-1), (1, 0))
+        return running.index_select(-1, edges).diff()
+
+    return class_coverage(by_band(covered), by_band(total))
 
 
 def cov_gap(covered: Tensor, total: Tensor, alpha: float) -> Tensor:

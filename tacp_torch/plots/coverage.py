@@ -7,11 +7,13 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from tacp_torch.comparison import Entry
 from tacp_torch.longtail import head_flags
 from tacp_torch.plots.canvas import GREY, axes, colour, literal
-from tacp_torch.support.arguments import PerClass, per_class
+from tacp_torch.support.arguments import PerClass, miscoverage, per_class
 from tacp_torch.trials.results import TrialResult
 
 if TYPE_CHECKING:
@@ -41,9 +43,10 @@ def plot_class_distribution(class_counts: PerClass, *, eta: float = 0.5, ax: Axe
 
 
 def plot_class_coverage(
-    results: Mapping[str, Measured],
-    class_counts: PerClass,
+    results: Mapping[str, Measured | Tensor] | Measured | Tensor,
+    class_counts: PerClass | None = None,
     *,
+    alpha: float | None = None,
     colours: Sequence[str] | None = None,
     ax: Axes | None = None,
 ) -> Axes:
@@ -52,31 +55,37 @@ def plot_class_coverage(
     Classes without test rows are left out, and a count of 0 is drawn at half the smallest positive one.
 
     Args:
+        results: A result of trials, or coverages `[K]` as from `ClassCoverage`, or a dict of them by name.
+        class_counts: Without them, the classes are drawn by their index, and there is no line.
+        alpha: Marks the target 1 − α. A result of trials knows its own.
         colours: One for each result, to match another panel.
     """
-    counts = per_class("class_counts", class_counts)
-    _check_some(results)
-    for name, result in results.items():
-        if (classes := result.class_coverage.shape[-1]) != len(counts):
-            raise ValueError(f"`class_counts` has {len(counts)} entries, but {name!r} has {classes} classes.")
-    colours = [colour(index) for index in range(len(results))] if colours is None else colours
-    if len(colours) != len(results):
-        raise ValueError(f"`colours` has {len(colours)} entries for {len(results)} results. Give one for each.")
-    ax = axes(ax, _counts_label(counts), "Coverage of the class (%)")
-    counts = counts.clip(min=counts[counts > 0].min() / 2)
-    for ink, (name, result) in zip(colours, results.items(), strict=True):
-        coverage = 100 * result.class_coverage.cpu().reshape(-1, len(counts)).nanmean(0).numpy()
-        seen = np.flatnonzero(~np.isnan(coverage))
-        dots = {"s": 12, "alpha": 0.35} if len(seen) <= 300 else {"s": 5, "alpha": 0.15}
-        ax.scatter(counts[seen], coverage[seen], color=ink, linewidths=0, s=dots["s"], alpha=dots["alpha"])
-        groups = np.array_split(seen[np.argsort(counts[seen], kind="stable")], min(_BINS, len(seen)))
-        centres = [np.exp(np.log(counts[group]).mean()) for group in groups]
-        ax.plot(centres, [coverage[group].mean() for group in groups], color=ink, lw=2, label=literal(name))
-    for alpha in {result.alpha for result in results.values()}:
-        ax.axhline(100 * (1 - alpha), color=GREY, ls=":")
-    ax.set_xscale("log")
-    ax.xaxis.set_major_formatter("{x:g}")
-    ax.legend(fontsize="small", loc="lower right")
+    named = results if isinstance(results, Mapping) else {"": results}
+    _check_some(named)
+    coverages = {name: _percent_by_class(result) for name, result in named.items()}
+    counts = None if class_counts is None else per_class("class_counts", class_counts)
+    for name, coverage in coverages.items():
+        if counts is not None and len(coverage) != len(counts):
+            which = repr(name) if name else "the result"
+            raise ValueError(f"`class_counts` has {len(counts)} entries, but {which} has {len(coverage)} classes.")
+    colours = [colour(index) for index in range(len(named))] if colours is None else colours
+    if len(colours) != len(named):
+        raise ValueError(f"`colours` has {len(colours)} entries for {len(named)} results. Give one for each.")
+    alphas = {result.alpha for result in named.values() if isinstance(result, TrialResult | Entry)}
+    if alpha is not None:
+        alphas.add(miscoverage(alpha))
+
+    ax = axes(ax, "Class" if counts is None else _counts_label(counts), "Coverage of the class (%)")
+    for ink, (name, coverage) in zip(colours, coverages.items(), strict=True):
+        if counts is None:
+            ax.plot(coverage, "o", color=ink, ms=4 if len(coverage) <= 300 else 2, alpha=0.7, label=literal(name))
+            ax.locator_params(axis="x", integer=True)
+        else:
+            _against_counts(ax, coverage, counts, ink, literal(name))
+    for level in alphas:
+        ax.axhline(100 * (1 - level), color=GREY, ls=":")
+    if isinstance(results, Mapping):
+        ax.legend(fontsize="small", loc="lower right")
     return ax
 
 
@@ -112,6 +121,31 @@ def plot_gap_by_eta(sweeps: Sweeps, etas: Sequence[float], *, ax: Axes | None = 
     ax.set_ylim(bottom=0)
     ax.legend(fontsize="small", ncols=2, loc="upper center", bbox_to_anchor=(0.5, -0.16), frameon=False)
     return ax
+
+
+def _percent_by_class(result: Measured | Tensor) -> np.ndarray:
+    """`[K]`, the mean over any leading dimensions."""
+    values = getattr(result, "class_coverage", result)
+    expected = "a result of trials, or each class's coverage from 0 to 1, as from `ClassCoverage(...).compute()`"
+    try:
+        coverage = torch.as_tensor(values).detach().cpu().float()
+    except (TypeError, ValueError, RuntimeError):
+        raise TypeError(f"Cannot plot a {type(result).__name__}. Give {expected}.") from None
+    if not coverage.ndim or not coverage.numel() or ((coverage < 0) | (coverage > 1)).any():
+        raise ValueError(f"Cannot plot {values!r:.60}. Give {expected}.")
+    return 100 * coverage.reshape(-1, coverage.shape[-1]).nanmean(0).numpy()
+
+
+def _against_counts(ax: Axes, coverage: np.ndarray, counts: np.ndarray, ink: str, label: str) -> None:
+    counts = counts.clip(min=counts[counts > 0].min() / 2)
+    seen = np.flatnonzero(~np.isnan(coverage))
+    dots = {"s": 12, "alpha": 0.35} if len(seen) <= 300 else {"s": 5, "alpha": 0.15}
+    ax.scatter(counts[seen], coverage[seen], color=ink, linewidths=0, s=dots["s"], alpha=dots["alpha"])
+    groups = np.array_split(seen[np.argsort(counts[seen], kind="stable")], min(_BINS, len(seen))) if len(seen) else []
+    centres = [np.exp(np.log(counts[group]).mean()) for group in groups]
+    ax.plot(centres, [coverage[group].mean() for group in groups], color=ink, lw=2, label=label)
+    ax.set_xscale("log")
+    ax.xaxis.set_major_formatter("{x:g}")
 
 
 def _head_and_tail(ax: Axes, sweeps: Sweeps, xs: Mapping[str, Sequence[float]]) -> None:

@@ -5,6 +5,7 @@ import pickle
 import runpy
 import sys
 from datetime import timedelta
+from functools import partial
 from statistics import mean
 
 import pytest
@@ -19,6 +20,7 @@ K = 12
 ALPHA = 0.1
 COUNTS = [500, 101, 100, 60, 20, 19, 10, 5, 3, 2, 1, 0]
 HEAD = [k < 3 for k in range(K)]
+BANDS = [1, 0, 0, 1, 3, 3, 1, 3, 3, 3, 3, 4]  # out of order; band 2 has no class, and band 4 no rows
 
 
 def all_metrics(**options):
@@ -35,6 +37,7 @@ def all_metrics(**options):
         m.HeadCoverage(HEAD, **options),
         m.TailCoverage(HEAD, **options),
         m.CovGapHT(HEAD, **options),
+        m.BandCoverage(BANDS, **options),
         m.ShotCoverage(COUNTS, **options),
         m.SizeStratifiedViolation(ALPHA, **options),
     ]
@@ -49,10 +52,10 @@ def batch(n, seed=0, device="cpu"):
 
 
 def reference(sets, labels):
-    rows = [(y, sum(row), row[y]) for row, y in zip(sets.tolist(), labels.tolist(), strict=True)]
+    rows = [(y, sum(row), 0 <= y < K and row[y]) for row, y in zip(sets.tolist(), labels.tolist(), strict=True)]
 
-    def coverage(classes=range(K), sizes=range(K + 1)):
-        hits = [hit for y, size, hit in rows if y in classes and size in sizes]
+    def coverage(classes=None, sizes=range(K + 1)):
+        hits = [hit for y, size, hit in rows if (classes is None or y in classes) and size in sizes]
         return sum(hits) / len(hits) if hits else math.nan
 
     by_class = [coverage([k]) for k in range(K)]
@@ -72,6 +75,7 @@ def reference(sets, labels):
         "HeadCoverage": head,
         "TailCoverage": tail,
         "CovGapHT": 100 * abs(head - tail),
+        "BandCoverage": [coverage([k for k in range(K) if BANDS[k] == band]) for band in range(5)],
         "ShotCoverage": [coverage([0, 1]), coverage([2, 3, 4]), coverage(range(5, K))],
         "SizeStratifiedViolation": 100 * max(abs(c - 0.9) for c in strata if not math.isnan(c)),
     }
@@ -107,6 +111,21 @@ def test_pixels_with_ignored_labels(device, ignored, dtype):
     assert_matches(metrics.compute(), sets[labels != ignored], labels[labels != ignored])
 
 
+@pytest.mark.parametrize(("unknown", "dtype"), [(-1, torch.long), (K, torch.int32), (255, torch.uint8)])
+def test_unknown_rows_are_misses_and_in_no_class(device, unknown, dtype):
+    sets, labels = batch(300, device=device)
+    labels[::5], labels[::7] = unknown, 100
+    metrics = MetricCollection(all_metrics(unknown_index=unknown, ignore_index=100)).to(device)
+    metrics.update(sets[:100], labels[:100].to(dtype))
+    metrics.update(sets[100:], labels[100:].to(dtype))
+    assert_matches(metrics.compute(), sets[labels != 100], labels[labels != 100])
+
+
+def test_unknown_rows_are_misses_in_their_group_of_rows():
+    sets, labels, groups = torch.ones(4, 2).bool(), torch.tensor([0, -1, 1, -1]), torch.tensor([0, 0, 1, 2])
+    assert m.GroupCoverage(3, unknown_index=-1)(sets, labels, groups).tolist() == [0.5, 1, 0]
+
+
 def test_a_single_row(device):
     sets, labels = batch(1, device=device)
     assert_matches(MetricCollection(all_metrics()).to(device)(sets[0], labels[0]), sets, labels)
@@ -131,7 +150,7 @@ def test_absent_classes_do_not_count_and_state_is_linear(device, classes):
 @pytest.mark.parametrize("first", ["no rows", "empty sets", "covering singletons"])
 def test_a_collection_never_merges_metrics_that_only_start_alike(device, first):
     def build():
-        options = [{}, {"ignore_index": 4}, {"ignore_index": 5}, {"class_dim": 0}]
+        options = [{}, {"ignore_index": 4}, {"ignore_index": 5}, {"unknown_index": 4}, {"class_dim": 0}]
         metrics = {f"{name}{i}": v for i, o in enumerate(options) for name, v in all_metrics(**o).items()}
         for edges in [(), (1, 2, 3, 4), tuple(range(K - 1))]:  # as many bins as other metrics have
             metrics[f"strata{len(edges)}"] = m.SizeStratifiedViolation(ALPHA, edges=edges)
@@ -184,7 +203,7 @@ def test_state_survives_inference_mode_and_pickling_and_stays_out_of_checkpoints
 @pytest.mark.parametrize("ignore_index", [None, -100])
 def test_no_host_synchronisation_with_checks_off(ignore_index):
     sets, labels = batch(8, device="meta")
-    for metric in all_metrics(validate_args=False, ignore_index=ignore_index).values():
+    for metric in all_metrics(validate_args=False, ignore_index=ignore_index, unknown_index=-1).values():
         metric.to("meta").update(sets, labels)
         assert metric(sets, labels).is_meta
         assert metric.compute().is_meta
@@ -221,6 +240,7 @@ def functions(head, class_counts):
         (functional.under_cov_gap, (ALPHA,)),
         (functional.share_under, (0.5,)),
         (functional.size_stratified_violation, (ALPHA,)),
+        (partial(functional.band_coverage, num_bands=2), (head.long(),)),
         (functional.shot_coverage, (class_counts,)),
     ]
 
@@ -260,6 +280,14 @@ def test_share_under_is_strict_and_exact(covered, total, level, share):
         (lambda s, y: m.CovGap(0.1, K), "num_classes"),
         (lambda s, y: m.CovGap(K, 10), "alpha"),
         (lambda s, y: m.CovGapHT([0, 1, 2]), "head_classes"),
+        (lambda s, y: m.Coverage()(s, y * 0 - 1), "unknown_index"),
+        (lambda s, y: m.Coverage(unknown_index=-1)(s, y * 0 - 2), "but got -2"),
+        (lambda s, y: m.Coverage(unknown_index=-1, ignore_index=-1), "different labels"),
+        (lambda s, y: m.Coverage(unknown_index=[1]), "one integer"),
+        (lambda s, y: m.BandCoverage(6), "frequency_bands"),
+        (lambda s, y: m.BandCoverage(HEAD), "HeadCoverage"),
+        (lambda s, y: m.BandCoverage([0, -1]), "from 0"),
+        (lambda s, y: functional.band_coverage(y, y, y[:3]), "each of 4 classes"),
         (lambda s, y: m.ShotCoverage([0.9, 0.1]), "whole numbers"),
         (lambda s, y: m.ShotCoverage(COUNTS, many=5), "at most"),
         (lambda s, y: m.SizeStratifiedViolation(0.1, edges=(3, 1)), "rising"),

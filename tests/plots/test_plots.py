@@ -43,6 +43,20 @@ def test_class_coverage_skips_absent_classes_and_keeps_those_never_trained_on(ax
     assert ax.lines[-1].get_ydata()[0] == 80
 
 
+def test_class_coverage_takes_what_the_metric_computes():
+    _, (by_index, by_count, empty) = plots.new_figure(columns=3)
+    found = tacp.ClassCoverage(3)(torch.tensor([[1, 0, 0], [0, 0, 0], [0, 0, 1]]).bool(), torch.tensor([0, 0, 2]))
+    plots.plot_class_coverage(found, ax=by_index)
+    np.testing.assert_equal(by_index.lines[0].get_xydata(), [[0, 50], [1, np.nan], [2, 100]])
+    plots.plot_class_coverage({"served": found.numpy()}, [50, 9, 4], alpha=0.25, ax=by_count)
+    np.testing.assert_allclose(by_count.collections[0].get_offsets(), [[50, 50], [4, 100]])
+    assert by_count.lines[-1].get_ydata()[0] == 75
+    assert not len(plots.plot_class_coverage(found * np.nan, [50, 9, 4], ax=empty).collections[0].get_offsets())
+    for wrong in (tacp.ClassCoverage(3), found[0], 100 * found):
+        with pytest.raises((TypeError, ValueError), match=r"compute\(\)"):
+            plots.plot_class_coverage(wrong)
+
+
 def test_sweeps_draw_the_head_solid_and_the_tail_dashed():
     _, (first, second, third) = plots.new_figure(columns=3)
     by_alpha, by_eta = [result(alpha=0.2), result()], [result(eta=0.3), result(eta=0.7)]
@@ -117,7 +131,7 @@ def test_mistakes_are_named(ax):
     with pytest.raises(ValueError, match="has 2 entries"):
         plots.plot_class_coverage({"LAC": result()}, [2, 1], ax=ax)
     with pytest.raises(ValueError, match="dict by name"):
-        plots.plot_class_coverage(result(), DATA.class_counts, ax=ax)
+        plots.plot_class_coverage({}, DATA.class_counts, ax=ax)
 
 
 def test_the_command_and_the_plots_import_no_optional_package():
