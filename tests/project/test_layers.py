@@ -13,7 +13,7 @@ PACKAGE = Path(tacp.__file__).parent
 LAYERS = [
     {"support"},
     {"ops"},
-    {"scores", "penalties", "quantiles", "metrics", "longtail", "prior", "training"},
+    {"scores", "penalties", "quantiles", "metrics", "longtail", "prior", "scaling", "training"},
     {"engine"},
     {"saving"},
     {"predictor"},
@@ -56,7 +56,7 @@ def test_there_is_no_circle():
 
 
 def test_few_modules_are_loose():
-    assert len(list(PACKAGE.glob("*.py"))) <= 8
+    assert len(list(PACKAGE.glob("*.py"))) <= 9
 
 
 def test_only_ops_asks_where_it_runs():
