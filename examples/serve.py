@@ -20,18 +20,6 @@ import tacp_torch as tacp
 FEATURES = 16
 
 
-class Served(nn.Module):
-    """A model and its predictor, with the draw `u` as a second input so that a request's set can be repeated."""
-
-    def __init__(self, model: nn.Module, predictor: tacp.ConformalPredictor) -> None:
-        super().__init__()
-        self.model, self.predictor = model, predictor
-
-    def forward(self, inputs: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
-        logits = self.model(inputs)
-        return self.predictor(logits.softmax(-1) if self.predictor.inputs == "probs" else logits, u), logits
-
-
 def simulated_model(class_counts: Tensor) -> nn.Module:
     model = nn.Linear(FEATURES, len(class_counts))
     model.load_state_dict({"weight": 0.8 * torch.randn_like(model.weight), "bias": class_counts.log()})
@@ -42,21 +30,6 @@ def calibrate_and_save(model: nn.Module, class_counts: Tensor, path: Path) -> No
     logits = model(torch.randn(4000, FEATURES))
     labels = torch.distributions.Categorical(logits=logits).sample()
     tacp.ConformalPredictor(tacp.APS(), None, tacp.TailAware(class_counts)).calibrate(logits, labels).save(path)
-
-
-def export(served: Served, path: Path) -> None:
-    batch = torch.export.Dim("batch")
-    example = (torch.randn(2, FEATURES), torch.rand(2))  # a single row would fix the batch size at 1
-    program = torch.onnx.export(
-        served,
-        example,
-        dynamic_shapes=({0: batch}, {0: batch}),
-        output_names=["sets", "logits"],
-        dynamo=True,
-        verbose=False,
-    )
-    assert program is not None
-    program.save(path)
 
 
 def main(argv: list[str] | None = None) -> None:
@@ -73,12 +46,14 @@ def main(argv: list[str] | None = None) -> None:
         with tempfile.TemporaryDirectory() as folder:
             calibrate_and_save(model, class_counts, Path(folder, "predictor.tacp"))
             predictor = tacp.load(Path(folder, "predictor.tacp"))
-    served = Served(model, predictor).eval()
+    if predictor.inputs == "probs":
+        model = nn.Sequential(model, nn.Softmax(-1))
 
     ids = [f"request-{number}" for number in range(5)]
     inputs, u = torch.randn(len(ids), FEATURES), tacp.request_draws(ids)
-    sets, logits = served(inputs, u)
-    names = [f"class {k}" for k in range(len(class_counts))]
+    logits = model(inputs)
+    sets = predictor(logits, u)  # with these draws, a request gets the same set each time
+    names = predictor.class_names or [f"class {k}" for k in range(len(class_counts))]
     print("Sets for simulated requests to a simulated model:")
     for request, labels in zip(ids, tacp.label_lists(sets, logits, class_names=names), strict=True):
         print(f"  {request}: {labels}")
@@ -86,9 +61,10 @@ def main(argv: list[str] | None = None) -> None:
     if args.onnx:
         import onnxruntime  # type: ignore[import-untyped]
 
-        export(served, args.onnx)
+        needed = tacp.export_onnx(predictor, args.onnx, model=model, example=inputs)
+        feed = {"input": inputs.numpy(), "u": u.numpy()}  # only a randomised score takes `u`
         session = onnxruntime.InferenceSession(args.onnx)
-        (onnx_sets,) = session.run(["sets"], {"inputs": inputs.numpy(), "u": u.numpy()})
+        (onnx_sets,) = session.run(["sets"], {name: feed[name] for name in needed})
         print(f"onnxruntime gives the same sets: {onnx_sets.tolist() == sets.tolist()}")
 
 

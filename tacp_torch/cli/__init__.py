@@ -19,7 +19,7 @@ from typing import NoReturn
 from tacp_torch.cli import terminal
 from tacp_torch.cli.inputs import BadDevice
 
-COMMANDS = ("compare", "calibrate", "predict", "logits")
+COMMANDS = ("compare", "calibrate", "predict", "export", "logits")
 USER_ERRORS = (ValueError, TypeError, OSError, ImportError, MemoryError)
 
 

@@ -17,7 +17,7 @@ LAYERS = [
     {"engine"},
     {"saving"},
     {"predictor"},
-    {"lightning", "trials", "serving"},
+    {"lightning", "trials", "serving", "export"},
     {"cli", "plots", "comparison", "data", "files", "__main__"},
 ]
 MODULES = {

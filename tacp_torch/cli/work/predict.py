@@ -11,6 +11,7 @@ from torch import Tensor
 
 from tacp_torch.cli import terminal
 from tacp_torch.cli.work.reading import KINDS, check_kind, load_outputs, report_reading
+from tacp_torch.cli.work.saved import load_predictor
 from tacp_torch.cli.work.set_files import Result, as_csv, as_json, as_text
 from tacp_torch.comparison.tables import printable
 from tacp_torch.engine.agreement import check_agreement
@@ -20,8 +21,6 @@ from tacp_torch.files.names import folded, listing, misplaced, without_common_wo
 from tacp_torch.metrics import functional
 from tacp_torch.ops.counting import is_covered
 from tacp_torch.predictor import ConformalPredictor
-from tacp_torch.saving import load_with_class_names
-from tacp_torch.saving.recipes import UnknownClassError
 from tacp_torch.serving import request_draws
 from tacp_torch.support.atomic import atomic_write
 
@@ -30,12 +29,12 @@ _GROUPS_SHOWN = 10
 
 def run(args: argparse.Namespace, kind: str) -> None:
     """Write the sets in the format `kind`."""
-    predictor, saved_names = _load(args)
+    predictor = load_predictor(args)
     _check_columns(args, predictor)
     outputs = load_outputs(args, need_labels=False, num_classes=predictor.num_classes)
     _check_match(args, predictor, outputs)
     _check_groups(args, predictor, outputs)
-    names = _names(args, outputs, saved_names)
+    names = _names(args, outputs, predictor.class_names)
     if args.seed is not None:
         u = _seeded_draws(outputs.logits, args.seed)
     else:  # not from the global generator, which a caller may have seeded
@@ -63,19 +62,6 @@ def run(args: argparse.Namespace, kind: str) -> None:
             file.writelines(line.encode() for line in write(result, not text.isprintable()))
     report_reading(args, outputs)
     print(_sentence(result.summary), file=sys.stderr)
-
-
-def _load(args: argparse.Namespace) -> tuple[ConformalPredictor, list[str] | None]:
-    try:
-        predictor, names = load_with_class_names(args.predictor, name=args.name)
-    except UnknownClassError as error:
-        raise ValueError(f"{error} The command knows only the built-in classes of this release.") from None
-    if not predictor.is_calibrated:
-        raise ValueError(f"{args.predictor} was saved before it was calibrated. Calibrate it, then save it.")
-    if predictor.calibration.trial_shape:
-        raise ValueError(f"{args.predictor} holds a batch of trials. Calibrate it without `mask`, then save it.")
-    predictor.class_dim, predictor.validate_args = -1, True  # a file has one row per example
-    return predictor, names
 
 
 def _check_columns(args: argparse.Namespace, predictor: ConformalPredictor) -> None:
@@ -127,7 +113,7 @@ def _check_match(args: argparse.Namespace, predictor: ConformalPredictor, output
     check_kind(args, outputs)
 
 
-def _names(args: argparse.Namespace, outputs: ModelOutputs, saved: list[str] | None) -> Sequence[str] | None:
+def _names(args: argparse.Namespace, outputs: ModelOutputs, saved: Sequence[str] | None) -> Sequence[str] | None:
     """What to call the classes. The file's names must be in the order of calibration."""
     names = outputs.class_names
     if not names or not saved:

@@ -1,0 +1,30 @@
+"""Exporting a saved predictor, and saying how to call the graph."""
+
+import argparse
+
+from tacp_torch.cli.remedies import in_flags
+from tacp_torch.cli.work.saved import load_predictor
+from tacp_torch.export import export_onnx
+
+_MEANINGS = {
+    "logits": "the model's logits",
+    "probs": "the model's probabilities",
+    "u": "a fresh uniform draw from 0 to 1 for each row; a constant voids the guarantee",
+    "weights": "each row's weight, on the scale of the calibration's",
+    "groups": "each row's group, one of the metadata's group_ids; any other gets the full set",
+}
+
+
+def run(args: argparse.Namespace) -> None:
+    predictor = load_predictor(args)
+    inputs = export_onnx(predictor, args.output)
+
+    print(f"Wrote {args.output}. On simulated rows, onnxruntime gives the same sets as PyTorch.")
+    for name, kind in inputs.items():
+        print(f"Input {name}, {kind}: {_MEANINGS[name]}.")
+    print(f"Output sets, bool [batch, {predictor.num_classes}]: whether each class is in the row's set.")
+    if "groups" in inputs:
+        print("If the groups were text, `tacp_torch.files.group_number(text)` gives each one's number.")
+    if predictor.class_names is None:
+        print("The predictor has no class names, so the metadata has none.")
+    print(in_flags(predictor.guarantee))

@@ -1,0 +1,88 @@
+"""Running an exported graph in onnxruntime, and comparing it with eager mode."""
+
+from collections.abc import Mapping
+
+import torch
+from torch import Tensor
+
+from tacp_torch.export.graph import Served
+from tacp_torch.predictor import ConformalPredictor
+from tacp_torch.support.extras import require
+
+_MOST_ROWS, _FEWEST_ROWS, _MOST_LOGITS = 512, 32, 2**21
+_SET_ROUNDING = 0.002
+"""Backends round differently, so this share of a set's labels may differ, on average over the rows."""
+_LOGIT_ROUNDING = 0.01
+"""As a share of a row's range. It is wide, for a model that runs in half precision or in TF32."""
+
+
+def simulated_logits(predictor: ConformalPredictor) -> Tensor:
+    """Seeded rows `[N, K]` of what the predictor takes, from nearly flat to nearly one-hot."""
+    thresholds = predictor.thresholds
+    classes = thresholds.shape[-1]
+    rows = min(max(_MOST_LOGITS // classes, _FEWEST_ROWS), _MOST_ROWS)
+    noise = torch.randn(rows, classes, generator=torch.Generator().manual_seed(0), device="cpu")
+    logits = (noise * torch.logspace(-1, 1.3, rows, device="cpu")[:, None]).to(thresholds.dtype)
+    return logits.softmax(-1) if predictor.inputs == "probs" else logits
+
+
+def simulated_row_inputs(predictor: ConformalPredictor, logits: Tensor) -> dict[str, Tensor]:
+    """Seeded values for those of `u`, `weights` and `groups` that the predictor needs with `logits`."""
+    generator, rows, inputs = torch.Generator().manual_seed(1), len(logits), {}
+    if any(part is not None and part.randomized for part in (predictor.score, predictor.penalty)):
+        shape = logits.select(predictor.class_dim, 0).shape
+        inputs["u"] = torch.rand(shape, generator=generator, dtype=torch.float32, device="cpu")
+    if predictor.needs_weights:  # of many sizes, since the calibration's scale is the user's
+        inputs["weights"] = (3 * torch.randn(rows, generator=generator, dtype=torch.float64, device="cpu")).exp()
+    if (ids := predictor.group_ids) is not None:
+        inputs["groups"] = ids[torch.arange(rows) % len(ids)]
+    return {name: tensor.to(logits.device) for name, tensor in inputs.items()}
+
+
+def check_graph(content: bytes, served: Served, inputs: Mapping[str, Tensor]) -> None:
+    """Raise unless the ONNX file `content` takes any batch size, and does to `inputs` what `served` does."""
+    runtime = require("onnxruntime", "onnx")
+    options = runtime.SessionOptions()
+    options.log_severity_level = 3  # errors only
+    session = runtime.InferenceSession(content, options, providers=["CPUExecutionProvider"])
+    if any(isinstance(entry.shape[0], int) for entry in session.get_inputs()):
+        raise ValueError(
+            "The model fixes the batch size, so nothing was written. In its `forward`, use `x.shape[0]` in place of "
+            "`len(x)`, and no Python loop over the rows."
+        )
+
+    def run(batch: Mapping[str, Tensor]) -> list[Tensor]:
+        feed = {entry.name: batch[entry.name].cpu().numpy() for entry in session.get_inputs()}
+        return [torch.from_numpy(output) for output in session.run(None, feed)]
+
+    first_row = {name: tensor[:1] for name, tensor in inputs.items()}
+    differences = []
+    for batch in (inputs, first_row):
+        outputs, logits = run(batch), served.logits(batch)
+        if served.model is not None:
+            _check_logits(outputs[1], logits.cpu())
+            logits = outputs[1].to(logits.device)  # so that the model's rounding does not count against the sets
+        differences.append(_difference(outputs[0], served.sets(logits, batch).cpu(), served.predictor.class_dim))
+    difference = torch.cat(differences)
+    if difference.mean() > _SET_ROUNDING:
+        raise ValueError(
+            f"In onnxruntime, {int(difference.count_nonzero())} of {len(difference)} sets differ from PyTorch's, so "
+            "nothing was written. If the predictor has a part of your own, see that it draws no random numbers and "
+            "keeps no state. Otherwise serve it in PyTorch, or upgrade onnxscript and onnxruntime."
+        )
+
+
+def _check_logits(found: Tensor, expected: Tensor) -> None:
+    finite = expected[expected.isfinite()].double()
+    allowed = _LOGIT_ROUNDING * float(finite.max() - finite.min())
+    if found.shape != expected.shape or not torch.allclose(found, expected, rtol=1e-5, atol=allowed):
+        raise ValueError(
+            "In onnxruntime the model gives other logits than in PyTorch, so the thresholds would not hold and "
+            "nothing was written. See that the model is not random in eval mode. Otherwise export it alone, "
+            "calibrate on that graph's logits, and export the predictor alone."
+        )
+
+
+def _difference(found: Tensor, expected: Tensor, class_dim: int) -> Tensor:
+    """For each row, the share of the labels in either set that are not in both."""
+    return ((found ^ expected).sum(class_dim) / (found | expected).sum(class_dim).clamp(min=1)).flatten()

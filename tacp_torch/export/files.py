@@ -1,0 +1,144 @@
+"""From a calibrated predictor to a checked ONNX file."""
+
+import copy
+import json
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from tacp_torch.export.checking import check_graph, simulated_logits, simulated_row_inputs
+from tacp_torch.export.graph import ROW_INPUTS, Served, to_onnx
+from tacp_torch.predictor import ConformalPredictor
+from tacp_torch.saving.class_names import checked_names
+from tacp_torch.support.atomic import atomic_write, check_writable
+from tacp_torch.support.extras import require
+from tacp_torch.support.inputs import as_tensor
+
+_LARGEST_FILE = 2**31  # of protobuf, in bytes
+
+
+def export_onnx(
+    predictor: ConformalPredictor,
+    path: str | os.PathLike[str],
+    *,
+    model: nn.Module | None = None,
+    example: Tensor | Sequence[Tensor] | Mapping[str, Tensor] | None = None,
+) -> dict[str, str]:
+    """Write a calibrated predictor as an ONNX file, once onnxruntime has given the same sets as PyTorch.
+
+    The graph takes `logits` (or `probs`), and those of `u`, `weights` and `groups` that the predictor needs. It gives
+    the bool `sets`. The batch size is free, and the other dimensions are fixed. Its metadata holds `alpha` and
+    `guarantee`, and as JSON lists any `class_names` and `group_ids`. This needs the `onnx` extra.
+
+    Args:
+        model: Goes in front, in eval mode. It must give what the predictor was calibrated on: as a tensor, or as the
+            `logits` of an object or dict. The graph then takes the model's inputs, and gives its `logits` too.
+        example: A batch that sets the inputs' shapes and dtypes, and on which the graph is checked. For a model it is
+            a tensor (named `input`), a tuple (`input_0`, ...) or a dict of keywords. Without a model it is logits,
+            by default simulated rows `[N, K]` in the precision of `predictor.thresholds`.
+
+    Returns:
+        The dtype and shape of each input by name, such as `{"logits": "float32 [batch, 100]"}`.
+    """
+    _check_predictor(predictor)
+    path = Path(path).expanduser()
+    check_writable(path)
+    for package in ("onnx", "onnxscript", "onnxruntime"):
+        require(package, "onnx")
+    inputs = _predictor_inputs(predictor, example) if model is None else _model_inputs(model, example)
+
+    with torch.inference_mode(False), torch.no_grad(), _in_eval_mode(model):
+        predictor = copy.deepcopy(predictor)  # a call would move the user's to the example's device
+        predictor.validate_args = True
+        by_keyword = isinstance(example, Mapping)
+        logits = Served(predictor, model, [], by_keyword).logits(inputs)
+        inputs |= simulated_row_inputs(predictor, logits)
+        served = Served(predictor, model, list(inputs), by_keyword).eval()
+        served.sets(logits, inputs)  # eager mode says best what is wrong with an example
+
+        proto = to_onnx(served, inputs)
+        for key, value in _metadata(predictor).items():
+            proto.metadata_props.add(key=key, value=value)
+        content = proto.SerializeToString()
+        check_graph(content, served, inputs)
+    with atomic_write(path) as file:
+        file.write(content)
+    return {name: _dtype_and_shape(tensor) for name, tensor in inputs.items()}
+
+
+def _check_predictor(predictor: Any) -> None:
+    if not isinstance(predictor, ConformalPredictor):
+        raise TypeError(
+            f"`predictor` must be a ConformalPredictor, but is a {type(predictor).__name__}. Open a file with "
+            "`tacp_torch.load`, and pass a network as `model=`."
+        )
+    if predictor.thresholds.ndim > (1 if predictor.group_ids is None else 2):
+        raise ValueError("The predictor holds a batch of trials. Calibrate it without `mask`, then export it.")
+
+
+def _predictor_inputs(predictor: ConformalPredictor, example: Any) -> dict[str, Tensor]:
+    if example is None and predictor.class_dim not in (-1, 1):
+        raise ValueError(f"With `class_dim={predictor.class_dim}`, pass a batch of logits as `example=`.")
+    logits = simulated_logits(predictor) if example is None else as_tensor("example", example)
+    if logits.ndim < 2 or not len(logits) or predictor.class_dim in (0, -logits.ndim):
+        raise ValueError(
+            f"`example` must have rows in its first dimension and classes in a later one, but has shape "
+            f"{list(logits.shape)}, with `class_dim={predictor.class_dim}`."
+        )
+    return {predictor.inputs: logits.detach().to(predictor.thresholds.dtype)}
+
+
+def _model_inputs(model: nn.Module, example: Any) -> dict[str, Tensor]:
+    if not isinstance(model, nn.Module):
+        raise TypeError(f"`model` must be a torch.nn.Module, but is a {type(model).__name__}. Wrap it in one.")
+    if sum(tensor.nbytes for tensor in (*model.parameters(), *model.buffers())) >= _LARGEST_FILE:
+        raise ValueError("One ONNX file holds at most 2 GB. Export the model yourself, and the predictor without it.")
+    if isinstance(example, Mapping):
+        inputs = dict(example)
+    elif isinstance(example, tuple | list):
+        inputs = {f"input_{place}": tensor for place, tensor in enumerate(example)}
+    else:
+        inputs = {"input": example}
+    rows = {len(tensor) if isinstance(tensor, Tensor) and tensor.ndim else 0 for tensor in inputs.values()}
+    if len(rows) != 1 or 0 in rows:
+        raise ValueError(
+            "With a `model`, `example` must be a batch of its inputs: a tensor, or a tuple or dict of tensors, all "
+            "with the same number of rows."
+        )
+    if taken := inputs.keys() & {*ROW_INPUTS, "sets", "logits", "probs"}:
+        raise ValueError(
+            f"The graph keeps the name `{min(taken)}` for the predictor. Leave it out of `example`, or, if it is "
+            "the model's, pass the inputs as a tuple."
+        )
+    return {name: tensor.detach() for name, tensor in inputs.items()}
+
+
+@contextmanager
+def _in_eval_mode(model: nn.Module | None) -> Iterator[None]:
+    modes = {} if model is None else {module: module.training for module in model.modules()}
+    try:
+        if model is not None:
+            model.eval()
+        yield
+    finally:
+        for module, training in modes.items():
+            module.training = training
+
+
+def _metadata(predictor: ConformalPredictor) -> dict[str, str]:
+    metadata = {"alpha": repr(predictor.alpha), "guarantee": predictor.guarantee}
+    if predictor.class_names is not None:
+        metadata["class_names"] = json.dumps(checked_names(predictor.class_names, predictor.num_classes))
+    if predictor.group_ids is not None:
+        metadata["group_ids"] = json.dumps(predictor.group_ids.tolist())
+    return metadata
+
+
+def _dtype_and_shape(tensor: Tensor) -> str:
+    shape = ", ".join(["batch", *map(str, tensor.shape[1:])])
+    return f"{str(tensor.dtype).removeprefix('torch.')} [{shape}]"

@@ -1,0 +1,89 @@
+"""A predictor, with or without a model in front, as an ONNX graph whose inputs and outputs have names."""
+
+import logging
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from tacp_torch.predictor import ConformalPredictor
+
+ROW_INPUTS = ("u", "weights", "groups")
+"""What a predictor may need beside the logits. The graph's inputs bear the names of its arguments."""
+
+
+class Served(nn.Module):
+    """Takes the graph's inputs in the order of `input_names`, and gives its outputs.
+
+    Args:
+        by_keyword: Whether the model takes its inputs by their names, and not by position.
+    """
+
+    def __init__(
+        self, predictor: ConformalPredictor, model: nn.Module | None, input_names: Sequence[str], by_keyword: bool
+    ) -> None:
+        super().__init__()
+        self.predictor, self.model, self.by_keyword = predictor, model, by_keyword
+        self.input_names = list(input_names)
+        self.output_names = ["sets"] if model is None else ["sets", predictor.inputs]
+
+    def forward(self, *tensors: Tensor) -> tuple[Tensor, ...]:
+        inputs = dict(zip(self.input_names, tensors, strict=True))
+        logits = self.logits(inputs)
+        sets = self.sets(logits, inputs)
+        return (sets,) if self.model is None else (sets, logits)
+
+    def logits(self, inputs: Mapping[str, Tensor]) -> Tensor:
+        own = {name: tensor for name, tensor in inputs.items() if name not in ROW_INPUTS}
+        if self.model is None:
+            return own[self.predictor.inputs]
+        output = self.model(**own) if self.by_keyword else self.model(*own.values())
+        logits = output.get("logits") if isinstance(output, Mapping) else getattr(output, "logits", output)
+        if not isinstance(logits, Tensor):
+            raise TypeError(
+                f"The model must return a tensor, or an object or dict with `logits`, but gave a "
+                f"{type(output).__name__}. Wrap it in a module that returns what the predictor was calibrated on."
+            )
+        return logits
+
+    def sets(self, logits: Tensor, inputs: Mapping[str, Tensor]) -> Tensor:
+        return self.predictor(logits, **{name: inputs[name] for name in ROW_INPUTS if name in inputs})
+
+
+def to_onnx(served: Served, inputs: Mapping[str, Tensor]) -> Any:
+    """The `onnx.ModelProto`, in which the first dimension of every input is the free "batch"."""
+    example = tuple(tensor[torch.arange(2) % len(tensor)] for tensor in inputs.values())  # one row would fix the size
+    batch = {0: torch.export.Dim("batch")}
+    with _quiet():
+        program = torch.onnx.export(
+            served,
+            example,
+            input_names=served.input_names,
+            output_names=served.output_names,
+            dynamic_shapes=((batch,) * len(example),),
+            dynamo=True,
+            verbose=False,
+        )
+    assert program is not None
+    proto = program.model_proto
+    for node in proto.graph.node:
+        del node.metadata_props[:]  # Python stack traces, with the paths of the exporting machine
+    return proto
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    """The exporter remarks on its own internals. What matters is checked afterwards."""
+    levels = {logger: logger.level for logger in map(logging.getLogger, ("torch.onnx", "onnxscript", "onnx_ir"))}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        try:
+            for logger in levels:
+                logger.setLevel(logging.ERROR)
+            yield
+        finally:
+            for logger, level in levels.items():
+                logger.setLevel(level)
