@@ -1,0 +1,35 @@
+"""The methods whose stored forms are in `tests/fixtures/objects2`, and their simulated rows."""
+
+import tacp_torch as tacp
+
+COUNTS = [400, 200, 100, 50, 25, 12, 6, 0]
+
+
+def uncalibrated():
+    """A name says what calibration gets beside the logits: `weights`, `groups`, `trials` or `float64`."""
+    build, bands = tacp.ConformalPredictor, tacp.frequency_bands(COUNTS, bands=3)
+    return {
+        "temperature": build(tacp.LAC(temperature=None)),
+        "temperature-probs-float64": build(tacp.APS(temperature=[0.5, 2]), inputs="probs", seed=7),
+        "tacp": build(tacp.APS(), tacp.TACP(COUNTS, eta=0.7, randomized=True), allow_empty=False),
+        "tacp-trials": build(tacp.LAC(), tacp.TACP(COUNTS, lam=[0.01, 0.1], k_r=[1, 2]), tuning="reuse"),
+        "soft-budget": build(tacp.PAS(COUNTS, gamma=[0, 1]), tacp.SoftTACP(COUNTS), size_budget=1.5),
+        "pas-bands": build(tacp.PAS(COUNTS), None, tacp.PartitionWise(bands), alpha=0.2),
+        "weights": build(tacp.APS(), None, tacp.PartitionWise(bands), alpha=0.2),
+        "weights-groups-trials": build(tacp.RAPS(lam=[0.01, 0.2], k_reg=1), alpha=0.2),
+        "groups": build(tacp.SAPS(lam=None), alpha=0.2),
+        "tail-aware": build(tacp.APS(randomized=False), None, tacp.TailAware(COUNTS, bands=3, k_r=1), alpha=0.2),
+        "tail-aware-groups-trials": build(tacp.LAC(), None, tacp.TailAware(COUNTS, k_r=1), alpha=0.2),
+        "confidence": build(tacp.Margin(), alpha=0.2, confidence=0.8),
+        "rc3p-trials": build(tacp.TopK(), None, tacp.RC3P(relax=0.25), alpha=0.2),
+        "clustered": build(tacp.APS(), None, tacp.Clustered(num_clusters=2, cluster_fraction=0.5), alpha=0.2, seed=3),
+        "interpq": build(tacp.RAPS(k_reg=2), None, tacp.InterpQ(0.5)),
+        "target": build(tacp.LAC(), None, tacp.LabelWeighted(target=[4, 3, 2, 1, 0, 0, 0, 0]), alpha=0.2),
+    }
+
+
+def inputs(name, rows, part=slice(None)):
+    """The logits and the keywords that the method of this name takes, for a `part` of the stored `rows`."""
+    logits = rows["logits"][part].double() if "float64" in name else rows["logits"][part]
+    keywords = {key: rows[key][part] for key in ("weights", "groups") if key in name}
+    return logits.softmax(-1) if "probs" in name else logits, keywords | {"u": rows["u"][part]}
