@@ -23,7 +23,7 @@ def weighted_trials(
     """As `run_trials`, but a test row counts with its `importance` `[N]`. It builds every set, so it is slower."""
     (trials, rows), classes, device = splits.shape, logits.shape[-1], logits.device
     generator = torch.Generator().manual_seed(seed)
-    u = torch.rand(rows, generator=generator).to(device)
+    u = torch.rand(rows, generator=generator, device="cpu").to(device)
     fitted = replica(predictor).calibrate(
         logits, labels, u=u, mask=splits, generator=generator, weights=weights, groups=groups
     )

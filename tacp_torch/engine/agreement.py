@@ -12,11 +12,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from tacp_torch.scores import Score
 from tacp_torch.support.arguments import one_of
 from tacp_torch.support.inputs import as_labelled_rows, check_labels
+from tacp_torch.support.part import moved_to
 from tacp_torch.support.warning import warn
 
 _LEAST_ROWS = 40  # fewer cannot tell a weak model from none
+_TOO_SMALL = 4  # times; label smoothing, mixup and forests leave logits about half as large as they should be
 
 
 def rows_to_inspect(num_classes: int) -> int:
@@ -24,10 +27,11 @@ def rows_to_inspect(num_classes: int) -> int:
     return min(max(2**18 // num_classes, 256), 2048)
 
 
-def check_agreement(logits: Any, labels: Any, *, inputs: str = "logits") -> float:
+def check_agreement(logits: Any, labels: Any, *, inputs: str = "logits", score: Score | None = None) -> float:
     """Warn if `labels` `[N]` do not seem to be the true labels of `logits` `[N, K]`, and return the top-1 accuracy.
 
-    Calibration makes the same check by itself.
+    It also warns of logits of a tiny scale, unless the `score` that will take them deals with that. Calibration makes
+    the same checks by itself.
 
     >>> check_agreement(torch.tensor([[2.0, 0.0], [0.0, 1.0]]), torch.tensor([0, 0]))
     0.5
@@ -35,15 +39,21 @@ def check_agreement(logits: Any, labels: Any, *, inputs: str = "logits") -> floa
     values, labels, _ = as_labelled_rows(logits, labels, -1, None)
     check_labels(labels, values.shape[-1])
     top_1 = float((values.argmax(-1) == labels).float().mean())
-    some = torch.randperm(len(labels), generator=torch.Generator().manual_seed(0))[: rows_to_inspect(values.shape[-1])]
-    check_fit(values[some], labels[some], one_of("inputs", inputs, "logits", "probs") == "probs", top_1)
+    are_probs = one_of("inputs", inputs, "logits", "probs") == "probs"
+    order = torch.randperm(len(labels), generator=torch.Generator().manual_seed(0), device="cpu")
+    some = order[: rows_to_inspect(values.shape[-1])]
+    if check_fit(values[some], labels[some], are_probs, top_1):
+        check_scale(values[some], labels[some], are_probs, score)
     return top_1
 
 
-def check_fit(values: Tensor, labels: Tensor, are_probs: bool, top_1: float) -> None:
-    """Warn if `labels` fit a random sample of `values` `[n, K]` too badly or too well. `top_1` is of all rows."""
+def check_fit(values: Tensor, labels: Tensor, are_probs: bool, top_1: float) -> bool:
+    """Whether `labels` fit a random sample of `values` `[n, K]`. Warn if they do so too badly or too well.
+
+    `top_1` is of all rows.
+    """
     if len(labels) < 16:
-        return
+        return True
     values, labels = values.cpu().float(), labels.cpu()
     logits, classes = values.log() if are_probs else values, values.shape[-1]
     top = logits.amax(-1)
@@ -60,7 +70,8 @@ def check_fit(values: Tensor, labels: Tensor, are_probs: bool, top_1: float) -> 
                 f"The labels seem to be off by one: top-1 accuracy is {top_1:.1%}, against about "
                 f"{better / len(labels):.0%} for `{code}`."
             )
-            return warn(cause, f"Labels must number the columns from 0. If so, pass `{code}`.", kind="shifted")
+            warn(cause, f"Labels must number the columns from 0. If so, pass `{code}`.", kind="shifted")
+            return False
     if len(labels) >= _LEAST_ROWS and not _beats_chance(logits, labels, own):
         warn(
             f"Top-1 accuracy is {top_1:.1%}, and the logits tell no more about the labels than chance would.",
@@ -68,7 +79,8 @@ def check_fit(values: Tensor, labels: Tensor, are_probs: bool, top_1: float) -> 
             "classes alike, and that the model's weights were loaded.",
             kind="chance",
         )
-    elif top_1 > 0.9 and _close_calls(logits) >= 8 + 20 * (len(labels) - own):
+        return False
+    if top_1 > 0.9 and _close_calls(logits) >= 8 + 20 * (len(labels) - own):
         warn(
             f"The labels look like the model's own predictions: top-1 accuracy is {top_1:.1%}, though many rows "
             "are close calls.",
@@ -76,6 +88,8 @@ def check_fit(values: Tensor, labels: Tensor, are_probs: bool, top_1: float) -> 
             "was not trained on.",
             kind="predictions",
         )
+        return False
+    return True
 
 
 def _beats_chance(logits: Tensor, labels: Tensor, hits: int) -> bool:
@@ -106,6 +120,57 @@ def _close_calls(logits: Tensor) -> int:
     first, second = logits.topk(2).values.unbind(-1)
     margins = first - second
     return int(((margins > 0) & (margins < min(float(margins.median()) / 4, 1))).sum())
+
+
+def check_scale(values: Tensor, labels: Tensor, are_probs: bool, score: Score | None = None) -> None:
+    """Warn if a random sample of `values` `[n, K]` is far less sure of its `labels` than it could be.
+
+    A weak model is unsure too, but multiplying its logits makes their log loss worse. A cosine head's gets better.
+    """
+    temperature, *others = (1.0,) if score is None else score.tunable_values().get("temperature", (1.0,))
+    if others or len(labels) < _LEAST_ROWS:
+        return
+    values, labels = values.cpu().float(), labels.cpu()[:, None]
+    unscaled = values.log() if are_probs else values
+    logits = (unscaled - unscaled.amax(-1, keepdim=True)).div_(temperature).clamp_(min=-1000)
+    own = logits.gather(-1, labels)[:, 0]
+    possible = own > -1000  # no scale gives a masked label a chance
+    # The log-likelihood is concave in the scale, so where its slope is still positive, the best scale lies beyond.
+    slopes = (own - ((_TOO_SMALL * logits).softmax(-1) * logits).sum(-1))[possible]
+    if len(slopes) < _LEAST_ROWS or slopes.mean() <= 3 * slopes.std() / math.sqrt(len(slopes)):
+        return
+    sureness = float(logits.softmax(-1).amax(-1).mean())
+    if sureness > 0.75 and logits.min() < -2:  # on rows that are all right, any larger scale is better
+        return
+
+    def log_loss(scale: float) -> float:
+        return float(((scale * logits).logsumexp(-1) - scale * own)[possible].mean())
+
+    def is_too_small(scale: float) -> bool:
+        return scale < 1e9 and 0.01 < log_loss(1.01 * scale) < log_loss(scale)
+
+    scale = float(_TOO_SMALL)
+    for step in (2, 1.2, 1.02):
+        while is_too_small(step * scale):
+            scale *= step
+    if score is not None and _ignores_scale(score, unscaled[:64].double().clamp(min=-1e30), scale):
+        return
+    fixed = np.format_float_positional(temperature / scale, precision=2, fractional=False)
+    warn(
+        f"The logits are about {scale:.0f} times too small, as a cosine head's are without its scale: top-1 accuracy "
+        f"is about {float((own == 0).float().mean()):.0%}, but the top label's probability averages {sureness:.1%}.",
+        f"Coverage holds, but sets can be many times too large. Give the score `temperature={fixed}`, or let "
+        f"calibration fit one, as in `{'LAC' if score is None else type(score).__name__}(temperature=None)`.",
+        kind="scale",
+    )
+
+
+def _ignores_scale(score: Score, logits: Tensor, scale: float) -> bool:
+    """Whether larger logits leave all scores in the same order, as for TopK, so that the sets are the same."""
+    score, setting = moved_to(score, logits.device), {name: grid[-1] for name, grid in score.tunable_values().items()}
+    u = torch.linspace(0.1, 0.9, len(logits), device="cpu")
+    before, after = (score(values, u, **setting).flatten() for values in (logits, scale * logits))
+    return not (after[before.argsort()].diff() < -1e-9).any()
 
 
 def check_counts(class_counts: Sequence[float], labels: Tensor) -> None:
@@ -145,10 +210,13 @@ def check_ties(values: Tensor, are_probs: bool, admitted: Tensor, on_threshold: 
     tied = (last.sum(-1, keepdim=True) > 1) | (values == (0 if are_probs else -math.inf)) | on_threshold
     share = float((last & tied & admitted).float().mean())
     if len(values) >= 16 and share > 0.25:
+        noisy = "logits.log_softmax(-1).clamp(min=-30) + 0.1 * torch.rand_like(logits)"
+        if are_probs:
+            noisy = f"probs + {0.01 / values.shape[-1]:.0e} * torch.rand_like(probs)"
         warn(
             f"The threshold sits on a mass of ties: {share:.0%} of all labels tie for last place in their row and "
             "enter the sets together, which makes them full or nearly so.",
-            "Give finer scores (logits in place of votes, rounded or one-hot probabilities), break the ties with a "
-            "little noise in calibration and prediction alike, use a randomised score, or raise alpha.",
+            "Give the model's own scores in place of votes, rounded or one-hot probabilities. If it has none, break "
+            f"the ties with a little noise, in calibration and prediction alike: `{noisy}`.",
             kind="ties",
         )

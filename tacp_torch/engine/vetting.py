@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from tacp_torch.engine.agreement import check_counts, check_fit, check_ties, may_tie, rows_to_inspect
+from tacp_torch.engine.agreement import check_counts, check_fit, check_scale, check_ties, may_tie, rows_to_inspect
 from tacp_torch.engine.evaluation import coverage_of, sizes_of
 from tacp_torch.engine.method import Method
 from tacp_torch.engine.records import Labelled
@@ -23,7 +23,8 @@ def vet_data(thresholds: Thresholds, data: Labelled) -> None:
     """Warn if logits, labels and counts do not belong together, or if ties fill the sets of a trial's `thresholds`."""
     method, records = thresholds.method, data.records
     values, place = data.sampled(rows_to_inspect(data.num_classes))
-    check_fit(values, records.labels[place], method.are_probs, float((records.ranks == 1).float().mean()))
+    if check_fit(values, records.labels[place], method.are_probs, float((records.ranks == 1).float().mean())):
+        check_scale(values, records.labels[place], method.are_probs, method.score)
     if (counts := method.class_counts()) is not None:
         check_counts(counts, records.labels)
     if may_tie(values):

@@ -20,7 +20,7 @@ from tacp_torch.support.arguments import integer
 from tacp_torch.support.inputs import as_head, as_rows
 from tacp_torch.support.warning import ConformalWarning, collected_warnings, warn
 
-_OF_UNTRAINED_MODELS = ("chance", "shifted", "predictions", "ties", "open-gap", "large-sets")  # wait for a fit's end
+_OF_UNTRAINED_MODELS = ("chance", "shifted", "predictions", "scale", "ties", "open-gap", "large-sets")
 
 
 class ConformalCallback(Callback):

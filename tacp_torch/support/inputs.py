@@ -40,8 +40,24 @@ def as_tensor(name: str, value: Any) -> Tensor:
                 f"`{name}` must be numbers, but holds strings such as {text!r:.40}. Encode each as its place among "
                 "the model's classes: `[list(class_names).index(name) for name in labels]`."
             ) from None
-        hint = " Pass its `.logits`." if hasattr(value, "logits") else ""
+        hint = _hint(name, value)
         raise TypeError(f"`{name}` must be a tensor of numbers, but got {type(value).__name__}.{hint}") from None
+
+
+def _hint(name: str, value: Any) -> str:
+    """How to make one tensor of a model's output, or of a loop's."""
+    if hasattr(value, "logits"):
+        return " Pass its `.logits`."
+    if not isinstance(value, list | tuple) or not value or not getattr(value[0], "ndim", 0):
+        return ""
+    if isinstance(value, tuple) and name == "logits":
+        return " If it holds a model's outputs, pass the one that is the logits, usually `logits[0]`."
+    join = "torch.cat" if isinstance(value[0], Tensor) else "np.concatenate"
+    shape = "-1, batch.shape[-1]" if name == "logits" else "-1"
+    return (
+        " If it holds batches, as under Hugging Face's `eval_do_concat_batches=False`, join their rows: "
+        f"`{join}([batch.reshape({shape}) for batch in {name}])`."
+    )
 
 
 def _first_text(value: Any) -> str | bytes | None:
@@ -76,6 +92,12 @@ def as_labelled_rows(
 ) -> tuple[Tensor, Tensor, torch.Size]:
     """`logits` as `[N, K]`, `labels` as int64 `[N]` on their device, and the shape that N stands for."""
     logits, labels = as_tensor("logits", logits), as_tensor("labels", labels)
+    if _are_predictions(logits, labels):
+        raise ValueError(
+            f"`logits` of shape {list(logits.shape)} hold one whole number for each label, so they seem to be "
+            "predicted classes. Sets need a score for every class: pass the model's outputs before any argmax. In "
+            "Hugging Face's `Trainer`, `preprocess_logits_for_metrics` often takes one, so set that to None."
+        )
     if logits.ndim == 1:
         raise ValueError(f"`logits` must be [N, K], but have shape {list(logits.shape)}. {_TWO_COLUMNS}")
     values, lead = as_rows(logits, class_dim, num_classes)
@@ -94,6 +116,17 @@ def as_labelled_rows(
     if labels.is_floating_point() and labels.numel():
         raise TypeError(f"`labels` must be class indices, but are {labels.dtype}. Pass `labels.long()`.")
     return values, labels.reshape(-1).to(values.device, torch.long), lead
+
+
+def _are_predictions(logits: Tensor, labels: Tensor) -> bool:
+    """Whether `logits` are an argmax. Values are read only if the shapes are wrong already."""
+    if logits.numel() != labels.numel() or not logits.numel():
+        return False
+    if labels.ndim > 1 and labels.shape[-1] > 1:
+        one_hot = (labels >= 0).all() and (labels.sum(-1) == 1).all()
+        if one_hot or labels.is_floating_point():  # such labels have an error of their own
+            return False
+    return bool((logits == logits.long()).all())
 
 
 def as_true_scores(

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import re
 import warnings
 
 import numpy as np
@@ -14,7 +15,7 @@ import tacp_torch as tacp
 from tacp_torch.data import example_outputs
 from tacp_torch.engine.agreement import check_agreement, check_counts
 
-KINDS = {"chance", "shifted", "predictions", "ties", "counts-order"}
+KINDS = {"chance", "shifted", "predictions", "ties", "counts-order", "scale"}
 
 
 def in_batches(predictor, logits, labels):
@@ -101,17 +102,129 @@ def test_quiet_on_good_simulated_models(model, rows):
     """Among them are one that never ranks its rare class first, and two that are right in nearly every row."""
     for seed in range(8):
         logits, labels, _ = gaussian(*model, rows=rows, seed=seed)
-        assert not findings(logits / (1, 30)[seed % 2], labels, (tacp.LAC(), tacp.APS())[seed < 4])
+        score = (tacp.LAC(), tacp.APS())[seed < 4]
+        assert not findings(logits, labels, score)
+        assert set(findings(logits / 30, labels, score)) <= {"scale"}
 
 
-@pytest.mark.parametrize("file", ["cifar100lt_resnet32", "tokens1000", "cifar100_softmax_fp16"])
+@pytest.mark.parametrize("file", ["cifar100lt_resnet32", "tokens1000", "simplequestions", "cifar100_softmax_fp16"])
 def test_quiet_on_real_data(data_dir, file):
     arrays = np.load(data_dir / f"{file}.npz")
     kind = "logits" if "logits" in arrays else "probs"
     values, labels = torch.from_numpy(arrays["logits" if kind == "logits" else "softmax"]), arrays["labels"]
+    values, labels = values[labels >= 0], labels[labels >= 0]
     for step in (1, 7, 60):
         for score in (tacp.LAC(), tacp.APS(), tacp.RAPS(), tacp.TopK()):
             assert not findings(values[::step], labels[::step], score, inputs=kind)
+
+
+def cosines(rows=2000, classes=30):
+    generator = torch.Generator().manual_seed(0)
+    centres, counts = torch.randn(classes, 32, generator=generator), 0.85 ** torch.arange(classes)
+    labels = torch.multinomial(counts, rows, True, generator=generator)
+    features = centres[labels] + 2.5 * torch.randn(rows, 32, generator=generator)
+    return torch.cosine_similarity(features[:, None], centres, dim=-1), labels
+
+
+@pytest.mark.parametrize("way", WAYS)
+def test_a_cosine_head_is_named_in_any_form(way):
+    logits, labels = cosines()
+    masked = torch.cat([logits, torch.full((len(labels), 1), -math.inf)], 1)
+    for form in (logits, logits.half(), 2 * logits + 7, logits.log_softmax(-1), logits.sigmoid(), masked):
+        assert list(findings(form, labels, tacp.APS(), way=way)) == ["scale"]
+    assert list(findings(logits.softmax(-1), labels, way=way, inputs="probs")) == ["scale"]
+
+
+@pytest.mark.parametrize(("divisor", "temperature"), [(8, 1), (30, 1), (30, 0.5), (1, 30), (10_000, 1)])
+def test_the_advised_temperature_restores_the_sets(real, divisor, temperature):
+    (logits, labels), counts = real, example_outputs().class_counts
+    message = findings(logits / divisor, labels, tacp.PAS(counts, temperature=temperature))["scale"]
+    advised = float(re.search(r"`temperature=([\d.]+)`", message)[1])
+    best = min(np.arange(0.5, 2, 0.05), key=lambda t: torch.nn.functional.cross_entropy(logits / t, labels))
+    assert advised * divisor == pytest.approx(best, rel=0.08)  # from a sample, and with two digits
+    assert not findings(logits / divisor, labels, tacp.PAS(counts, temperature=advised))
+
+    def size(temperature):
+        predictor = tacp.ConformalPredictor(tacp.PAS(counts, temperature=temperature), validate_args=False)
+        return predictor.calibrate(logits / divisor, labels)(logits / divisor).sum()
+
+    assert size(advised) < size(temperature) / 2
+
+
+class Similarity(tacp.Score):
+    def compute(self, rows):
+        return -rows.logits
+
+
+def test_quiet_where_the_scale_cannot_matter_or_is_dealt_with():
+    logits, labels = cosines()
+    for score in (tacp.TopK(), Similarity(), tacp.LAC(temperature=None), tacp.APS(temperature=[0.05, 0.1])):
+        assert not findings(logits, labels, score)
+    logits, labels, counts = gaussian(*GAUSSIAN["binary"])
+    assert not findings(logits / 30, labels, tacp.LAC())
+    assert list(findings(logits / 30, labels, tacp.PAS(counts, gamma=None))) == ["scale"]
+
+
+@pytest.mark.parametrize("model", [(10, 1, 0.3), (2, 1, 0.5), (100, 10, 0.6), (10, 1, 2.0), (10, 1, 6.0)], ids=str)
+def test_weak_or_somewhat_modest_models_are_not_called_tiny(model):
+    for seed, divisor in itertools.product(range(3), (1, 2.5)):
+        logits, labels, _ = gaussian(*model, rows=1000, seed=seed)
+        assert "scale" not in findings(logits / divisor, labels, tacp.APS())
+
+
+def test_the_check_alone_knows_of_a_temperature():
+    with pytest.warns(tacp.ConformalWarning, match="too small"):
+        check_agreement(*cosines())
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        check_agreement(*cosines(), score=tacp.LAC(temperature=0.07))
+
+
+def test_the_checks_do_not_follow_the_default_device():
+    logits, labels = cosines()
+    with torch.device("meta"), pytest.warns(tacp.ConformalWarning, match="too small"):
+        check_agreement(logits, labels, score=tacp.APS())
+
+
+@pytest.mark.parametrize("score", [tacp.LAC(), tacp.APS(), tacp.RAPS()], ids=repr)
+@pytest.mark.parametrize(("inputs", "floor"), [("probs", 0), ("probs", 0.05), ("logits", 0), ("logits", 0.05)])
+def test_the_advice_for_hard_votes_works(score, inputs, floor):
+    logits, labels, _ = gaussian(5, 1, 2.0, rows=400)
+    values = torch.eye(5)[logits.argmax(-1)] * (1 - 5 * floor) + floor
+    values = values if inputs == "probs" else values.log()
+    code = re.search("`(.*)`", findings(values, labels, score, inputs=inputs)["ties"])[1]
+    torch.manual_seed(0)
+    noisy = eval(code, {"torch": torch, inputs: values})
+    assert not findings(noisy, labels, score, inputs=inputs)
+    assert tacp.ConformalPredictor(score, inputs=inputs).calibrate(noisy, labels)(noisy).sum(-1).float().mean() < 4
+
+
+@pytest.mark.parametrize("way", WAYS)
+@pytest.mark.parametrize("shape", [(600,), (600, 1), (30, 20)])
+@pytest.mark.parametrize("dtype", [torch.int64, torch.float32])
+def test_predicted_classes_are_named(way, shape, dtype):
+    labels = torch.arange(600).view(shape).squeeze(-1) % 6
+    for score in (tacp.LAC(), tacp.PAS([1] * 6)):
+        with pytest.raises(ValueError, match=r"predicted classes.*preprocess_logits_for_metrics"):
+            findings(labels.view(shape).to(dtype), labels, score, way=way)
+
+
+@pytest.mark.parametrize("form", [torch.clone, torch.Tensor.numpy])
+@pytest.mark.parametrize("shapes", [[(64,), (36,)], [(8, 5), (10, 6)]])
+@pytest.mark.filterwarnings("ignore:Creating a tensor from a list")
+def test_the_advice_for_lists_of_batches_works(form, shapes):
+    logits, labels, _ = gaussian(5, 10, 1.5, rows=100)
+    sizes, predictor = [math.prod(shape) for shape in shapes], tacp.ConformalPredictor(tacp.LAC())
+    given = {
+        name: [form(part.unflatten(0, shape)) for part, shape in zip(whole.split(sizes), shapes, strict=True)]
+        for name, whole in {"logits": logits, "labels": labels}.items()
+    }
+    for name in given:
+        with pytest.raises(TypeError, match="eval_do_concat_batches") as error:
+            predictor.calibrate(**given)
+        given[name] = eval(re.findall("`(.*?)`", str(error.value))[-1], {"torch": torch, "np": np, **given})
+    expected = (1 - logits.softmax(-1)[range(100), labels]).sort().values[90]
+    torch.testing.assert_close(predictor.calibrate(**given).thresholds[0], expected)
 
 
 def test_the_check_alone_gives_the_accuracy(real):

@@ -74,18 +74,23 @@ def test_the_trainers_that_the_callback_refuses_have_a_heading(trainer):
     assert manual.blocks(PAGE, trainer)
 
 
-@pytest.mark.parametrize("case", ["texts", "texts and hidden states", "tokens"])
+@pytest.mark.parametrize("case", ["texts", "texts and hidden states", "tokens", "tokens and argmax", "lists"])
 def test_hugging_face(case):
     transformers = pytest.importorskip("transformers")
     inputs = texts(203, 6)
-    if case == "tokens":
+    if "tokens" in case:
         model = bert("BertForTokenClassification")
         labels = torch.randint(4, (203, 6)).where(inputs["attention_mask"] == 1, -100)
     else:
         model, labels = bert(output_hidden_states=case != "texts"), torch.randint(4, (203,))
     rows = [{name: column[row] for name, column in (inputs | {"labels": labels}).items()} for row in range(203)]
     arguments = transformers.TrainingArguments("out", per_device_eval_batch_size=64, use_cpu=True, report_to=[])
-    follow("Hugging Face's `Trainer`", trainer=transformers.Trainer(model, arguments), calibration_set=rows)
+    arguments.eval_do_concat_batches = case != "lists"
+    trainer = transformers.Trainer(model, arguments)
+    if "argmax" in case:
+        trainer.preprocess_logits_for_metrics = lambda logits, labels: logits.argmax(-1)
+        trainer.compute_metrics = lambda output: {"accuracy": (output.predictions == output.label_ids).mean()}
+    follow("Hugging Face's `Trainer`", trainer=trainer, calibration_set=rows)
 
     probs = model(**inputs).logits.detach().softmax(-1)
     assert_pas_on_bands(tacp.load("out/predictor.tacp"), probs[labels >= 0], labels[labels >= 0])

@@ -44,7 +44,7 @@ def run(args: argparse.Namespace, kind: str) -> None:
     groups = None if predictor.group_ids is None else outputs.groups
     sets = predictor(outputs.logits, u, weights=outputs.weights, groups=groups)
     if outputs.labels is not None:
-        check_agreement(outputs.logits, outputs.labels, inputs=outputs.inputs)
+        check_agreement(outputs.logits, outputs.labels, inputs=outputs.inputs, score=predictor.score)
     if any("\ufffd" in name for name in outputs.ids or ()):
         warnings.warn(f"{args.file} is not UTF-8, so some identifiers lose letters. Save it as UTF-8.", stacklevel=2)
     result = Result(sets, outputs, names, _summary(predictor, sets, outputs))
