@@ -16,7 +16,7 @@ _FLOOR = -60.0  # how far a scaled logit may lie below its row's largest
 _OCTAVES = 20  # the scale is sought from 2⁻²⁰ to 2²⁰
 _MOST_EVENING = 10.0  # the limit on e
 _RIDGE = 2.5
-_NEWTON_STEPS = 15  # counted out in advance, since a test of convergence would wait for the device
+_NEWTON_STEPS = 15  # a GPU takes them all, since a test of convergence would wait for it
 
 
 class ClassScaling(Part):
@@ -252,6 +252,8 @@ def _fit_weights(c: Tensor, slopes: Tensor, offsets: Tensor, loss: _LogLoss, rid
         better = value <= least * (1 + 100 * torch.finfo(c.dtype).eps)  # false for the NaN of a singular Hessian
         w, least = tried.where(better, w), value.where(better, least)
         reach = torch.where(better, 2 * reach, reach / 4).clamp(max=1)
+        if may_read(step, may_wait=False) and step.square().sum() < torch.finfo(c.dtype).eps:
+            break
     return w
 
 
