@@ -46,7 +46,11 @@ def places_in_class(labels: Tensor) -> Tensor:
 
 
 def class_mix(logits: Tensor, labels: Tensor, to_balanced: bool) -> Figures:
-    """One trial, in which each class with at least two rows is dealt evenly between calibration and deployment."""
+    """One trial, in which each class with at least two rows is dealt evenly between calibration and deployment.
+
+    The estimates see as many unlabelled rows as deployment has, drawn from those with replacement in the new mix.
+    A rare class is thus a few examples repeated many times, which real deployment would not give.
+    """
     classes, place = logits.shape[1], places_in_class(labels)
     usable = labels.bincount()[labels] >= 2
     old, new = usable & (place % 2 == 0), usable & (place % 2 == 1)
@@ -126,17 +130,24 @@ def few_rows(logits: Tensor, labels: Tensor, trials: int) -> Figures:
     }
 
 
-STUDIES: dict[str, Callable[[Tensor, Tensor, int], Figures]] = {
-    "Long tail to balanced: coverage % / AvgSize / error of the mix": to_balanced,
-    "Flattened to long tail: coverage % / AvgSize / error of the mix": to_long_tail,
-    "Harder inputs: coverage % / AvgSize": harder_inputs,
-    "A noisy site: coverage % at the clean site / at the noisy site / AvgSize": noisy_site,
-    f"{FEW_ROWS} calibration rows: % of calibrations that fall short / mean coverage % / AvgSize": few_rows,
+Study = Callable[[Tensor, Tensor, int], Figures]
+MIX_COLUMNS = ["Coverage %", "AvgSize", "Error of the mix"]
+
+STUDIES: dict[str, tuple[Study, list[str]]] = {
+    "long tail to balanced": (to_balanced, MIX_COLUMNS),
+    "flattened to long tail": (to_long_tail, MIX_COLUMNS),
+    "harder inputs": (harder_inputs, ["Coverage %", "AvgSize"]),
+    "a noisy site": (noisy_site, ["Clean site %", "Noisy site %", "AvgSize"]),
+    f"{FEW_ROWS} calibration rows": (few_rows, ["Falls short %", "Coverage %", "AvgSize"]),
 }
 
 
-def cell(figures: Sequence[float], has_error: bool) -> str:
-    return " / ".join(f"{value:.{2 if has_error and index == 2 else 1}f}" for index, value in enumerate(figures))
+def print_table(figures: Figures, columns: list[str]) -> None:
+    print(f"| Calibration | {' | '.join(columns)} |\n|---|{'--:|' * len(columns)}")
+    digits = [2 if column == "Error of the mix" else 1 for column in columns]
+    for name, values in figures.items():
+        cells = (f"{value:.{places}f}" for value, places in zip(values, digits, strict=True))
+        print(f"| {name} | {' | '.join(cells)} |", flush=True)
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -146,15 +157,11 @@ def main(argv: Sequence[str] | None = None) -> None:
     args = parser.parse_args(argv)
 
     pools = {"Embedded": example_outputs(), **{path.stem: read_outputs(path) for path in args.files}}
-    for title, study in STUDIES.items():
-        columns = []
-        for outputs in pools.values():
+    for name, outputs in pools.items():
+        for title, (study, columns) in STUDIES.items():
+            print(f"\n{name}, {title}\n")
             torch.manual_seed(0)
-            columns.append(study(outputs.logits.float(), outputs.labels, args.trials))
-        print(f"\n{title}\n\n| Calibration | {' | '.join(pools)} |\n|---|{'---|' * len(pools)}")
-        for name in columns[0]:
-            cells = (cell(column[name], study in (to_balanced, to_long_tail)) for column in columns)
-            print(f"| {name} | {' | '.join(cells)} |", flush=True)
+            print_table(study(outputs.logits.float(), outputs.labels, args.trials), columns)
 
 
 if __name__ == "__main__":

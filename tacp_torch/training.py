@@ -23,15 +23,17 @@ class ConfTrLoss(nn.Module):
 
     τ is the mean of the true labels' quantile function over a window of width min(α, 1 − α), centred on the
     conformal rank (n + 1)(1 − α) of a half's n rows, or as near to it as fits. The paper smooths with a sorting
-    network instead; either way the gradient reaches several rows through τ.
+    network instead; either way the gradient reaches several rows through τ. The paper also uses the halves one way
+    only, and minimises the logarithm of the loss, which you can take yourself.
 
-    It guarantees nothing: calibrate the trained network on held-out rows. It never waits for the device, and works
-    in float32 or float64 under any autocast. A batch with fewer than two counted rows costs 0.
+    It guarantees nothing: calibrate the trained network on held-out rows. It never waits for the device, compiles to
+    one graph, and works in float32 or float64 under any autocast. A batch with fewer than two counted rows costs 0.
 
     Args:
         alpha: The share of misses that the sets will be calibrated for.
         target_size: Sets up to this size cost nothing; the paper's κ.
-        temperature: How soft the edge of a set is, in units of log-probability.
+        temperature: How soft the edge of a set is, in units of log-probability. A lower one is nearer to the
+            true size, and gives fewer labels a gradient.
         class_weights: `[K]`. A row counts as much as its label's weight, in the mean and, unlike in the paper, in
             τ too. `1 / class_counts` trains for a balanced class mix.
         class_dim: The dimension of the logits that runs over classes.

@@ -13,20 +13,24 @@ from tacp_torch.data import simulated_outputs
 PAGE = (ROOT / "docs/shift.md").read_text(encoding="utf-8")
 
 
-def test_the_pages_first_column_is_what_the_benchmark_prints(capsys):
-    """To within the noise of fewer trials, in each cell's first figure."""
+def figures(text):
+    """Each number in the tables that are headed "Calibration", as (row, column, value)."""
+    found = []
+    for table in re.findall(r"^\| Calibration .*\n(?:\|.*\n)+", text, flags=re.M):
+        header, _, *rows = (line.strip("| ").split(" | ") for line in table.splitlines())
+        found += [(row[0], header[index], float(row[index])) for row in rows for index in range(1, len(header))]
+    return found
 
-    def first_figures(text):
-        return re.findall(r"^\| ([^|]+) \| ([\d.]+) / ", text, flags=re.M)
 
+def test_the_pages_tables_are_what_the_benchmark_prints(capsys):
+    """To within the noise of a fifth of the trials."""
+    noise = {"AvgSize": {"rel": 0.15}, "Error of the mix": {"abs": 0.02}, "Falls short %": {"rel": 0.2, "abs": 4}}
     shift.main(["--trials", "10"])
-    printed, shown = first_figures(capsys.readouterr().out), first_figures(PAGE)
-    assert [name for name, _ in printed] == [name for name, _ in shown]
-    assert [float(value) for _, value in printed[:-2]] == pytest.approx(
-        [float(value) for _, value in shown[:-2]], abs=2
-    )
-    plain, confident = (float(value) for _, value in printed[-2:])  # the % of 200 calibrations that fall short
-    assert confident < 10 < 35 < plain
+    printed = figures(capsys.readouterr().out)
+    assert len(printed) == 42
+    assert figures(PAGE) == [
+        (row, column, pytest.approx(value, **noise.get(column, {"abs": 2}))) for row, column, value in printed
+    ]
 
 
 def test_rows_are_numbered_within_their_class():
