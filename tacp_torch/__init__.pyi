@@ -26,6 +26,8 @@ from tacp_torch.metrics.classes import SizeStratifiedViolation as SizeStratified
 from tacp_torch.metrics.classes import TailCoverage as TailCoverage
 from tacp_torch.metrics.classes import UnderCoveredShare as UnderCoveredShare
 from tacp_torch.metrics.classes import UnderCovGap as UnderCovGap
+from tacp_torch.monitoring import Audit as Audit
+from tacp_torch.monitoring import audit as audit
 from tacp_torch.ops.draws import random_splits as random_splits
 from tacp_torch.ops.memory import memory_budget as memory_budget
 from tacp_torch.penalties import TACP as TACP

@@ -19,7 +19,7 @@ from typing import NoReturn
 from tacp_torch.cli import terminal
 from tacp_torch.cli.inputs import BadDevice
 
-COMMANDS = ("compare", "calibrate", "predict", "export", "logits")
+COMMANDS = ("compare", "calibrate", "predict", "inspect", "export", "audit", "logits")
 USER_ERRORS = (ValueError, TypeError, OSError, ImportError, MemoryError)
 
 
@@ -32,7 +32,8 @@ class _Parser(argparse.ArgumentParser):
 def main(argv: Sequence[str] | None = None) -> int:
     """Run `tacp` on `argv`, by default the process's arguments, and return the exit status.
 
-    That is 0 on success, 1 for a bad input, 2 for a bad option, 130 after Ctrl-C and 141 for a closed pipe.
+    That is 0 on success, 1 for a bad input, 2 for a bad option, 3 for an audit's finding, 130 after Ctrl-C and
+    141 for a closed pipe.
     """
     with terminal.any_encoding(), terminal.one_line_warnings():
         try:
@@ -84,11 +85,10 @@ def _run(argv: list[str]) -> int:
     except SystemExit as stop:
         return int(stop.code or 0)
     try:
-        modules[args.command].run(args)
+        return modules[args.command].run(args) or 0
     except BadDevice as error:
         terminal.report("error", f"argument --device: {error}. See `tacp {args.command} --help`.")
         return 2
-    return 0
 
 
 def _ending(remark: str, example: str) -> str:

@@ -2,22 +2,15 @@
 
 import argparse
 
-from tacp_torch.cli.options import PATH, check_inputs, check_outputs
+from tacp_torch.cli.options import PATH, add_predictor_arguments, check_inputs, check_outputs
 
 HELP = "Export a predictor to ONNX, as a graph from logits to sets."
 EXAMPLE = "tacp export predictor.tacp -o sets.onnx"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add(
-        "predictor",
-        type=PATH,
-        metavar="PREDICTOR",
-        help="a file from `tacp calibrate` or `predictor.save`, or a checkpoint",
-    )
-    add("-o", "--output", type=PATH, metavar="PATH", required=True, help="the ONNX file to write")
-    add("--name", help="the predictor to use, if a checkpoint holds several")
+    add_predictor_arguments(parser)
+    parser.add_argument("-o", "--output", type=PATH, metavar="PATH", required=True, help="the ONNX file to write")
 
 
 def run(args: argparse.Namespace) -> None:

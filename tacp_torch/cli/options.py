@@ -47,6 +47,13 @@ def grid(text: str) -> float | list[float] | None:
     return values if len(values) > 1 else values[0]
 
 
+def add_predictor_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add PREDICTOR and --name, which `load_predictor` reads."""
+    origins = "a file from `tacp calibrate` or `predictor.save`, or a checkpoint"
+    parser.add_argument("predictor", type=PATH, metavar="PREDICTOR", help=origins)
+    parser.add_argument("--name", help="the predictor to use, if a checkpoint holds several")
+
+
 def given(args: argparse.Namespace, *names: str) -> dict[str, Any]:
     """Those of the options `names` that have a value."""
     return {name: getattr(args, name) for name in names if getattr(args, name) is not None}

@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 from tacp_torch.cli.inputs import add_input_arguments, add_shift_arguments, input_files
-from tacp_torch.cli.options import PATH, SEED, check_inputs, check_outputs
+from tacp_torch.cli.options import PATH, SEED, add_predictor_arguments, check_inputs, check_outputs
 
 HELP = "List the labels in each row's prediction set, most likely first."
 EXAMPLE = "tacp predict predictor.tacp test.npz -o sets.csv"
@@ -14,19 +14,18 @@ _BINARY = ("xlsx", "xls", "ods", "parquet", "npz", "npy", "pt", "pth", "safetens
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("predictor", metavar="PREDICTOR", help="a file from `tacp calibrate` or `predictor.save`, or a checkpoint")
+    add_predictor_arguments(parser)
     add_input_arguments(parser, counts=False)
     add("-o", "--output", type=PATH, metavar="PATH", help="write the sets here (default: the terminal)")
     add("--format", choices=("text", "csv", "json"), help="(default: by the ending of --output, or else text)")
     add("--seed", type=SEED, help="make a randomised predictor give the same sets for the same FILE")
-    add("--name", help="the predictor to use, if a checkpoint holds several")
     add_shift_arguments(parser, calibrates=False)
 
 
 def run(args: argparse.Namespace) -> None:
     kind = _format(args)
     check_outputs({"-o": args.output}, [args.predictor, *input_files(args)])
-    check_inputs([PATH(args.predictor), *input_files(args)])
+    check_inputs([args.predictor, *input_files(args)])
 
     from tacp_torch.cli.work import predict
 

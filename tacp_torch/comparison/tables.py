@@ -8,6 +8,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from tacp_torch.support.text import aligned, printable
+
 
 class Spread(NamedTuple):
     """A mean ± standard deviation, shown with `digits` decimals."""
@@ -58,11 +60,7 @@ class Table:
     notes: Sequence[str] = ()
 
     def text(self) -> str:
-        lines = self._lines()
-        widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-        lines.insert(1, ["-" * width for width in widths])
-        pads = [str.rjust if numeric else str.ljust for numeric in self._numeric()]
-        body = ["  ".join(pad(c, w) for pad, c, w in zip(pads, line, widths, strict=True)).rstrip() for line in lines]
+        body = aligned(self._lines(), self._numeric())
         return "\n".join([printable(self.title), *body, *map(printable, self.notes)])
 
     def markdown(self) -> str:
@@ -103,11 +101,6 @@ def csv_text(records: Sequence[Mapping[str, object]]) -> str:
     writer.writerow({key: _inert(key) for key in writer.fieldnames})
     writer.writerows({key: _inert(value) for key, value in row.items()} for row in records)
     return out.getvalue()
-
-
-def printable(text: str) -> str:
-    """`text` on one line, with control characters and undecodable bytes made visible."""
-    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
 
 
 def _shown(cell: Cell) -> str:

@@ -3,6 +3,7 @@
 matplotlib loads on first use.
 """
 
+from tacp_torch.plots.audits import audit_figure
 from tacp_torch.plots.canvas import figure_format, new_figure, save_figure
 from tacp_torch.plots.comparisons import comparison_figure, plot_frontier, plot_gaps
 from tacp_torch.plots.coverage import (
@@ -14,6 +15,7 @@ from tacp_torch.plots.coverage import (
 )
 
 __all__ = [
+    "audit_figure",
     "comparison_figure",
     "figure_format",
     "new_figure",

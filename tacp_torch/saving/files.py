@@ -23,6 +23,7 @@ Predictor = Any  # a ConformalPredictor, which lies a layer above
 FORMAT = 2  # the newest; a file gets the oldest that can hold its predictor
 _KEY = "tacp_torch"
 _PEEK = 64  # the key lies within this many bytes of the start
+_ZIP = b"PK\x03\x04"
 _BLANK = "0" * 64  # stands for the checksum while that is being taken
 _NOT_OURS = (
     "it is neither a tacp_torch predictor nor a Lightning checkpoint, or it is cut short. "
@@ -54,7 +55,7 @@ def load(
             start = file.read(_PEEK)
         if _is_ours(start):
             content = source.read_bytes()
-        elif start.startswith(b"PK\x03\x04"):
+        elif start.startswith(_ZIP):
             content = _from_checkpoint(source, name)
         else:
             raise ValueError(_NOT_OURS)
@@ -68,6 +69,15 @@ def load_with_class_names(
     """What `load` gives, on the CPU, and its `class_names` as a list."""
     predictor = load(path, classes=classes, name=name)
     return predictor, None if predictor.class_names is None else list(predictor.class_names)
+
+
+def names_in(path: str | os.PathLike[str]) -> list[str | None]:
+    """The `name` of each predictor in a checkpoint, or one None for any other file."""
+    source = Path(path).expanduser()
+    if not source.is_file():
+        return [None]
+    with _failing_as(str(source)), source.open("rb") as file:
+        return list(_in_checkpoint(source)) if file.read(len(_ZIP)) == _ZIP else [None]
 
 
 def to_bytes(predictor: Predictor, *, name: str | None = None, class_names: Sequence[str] | None = None) -> bytes:
@@ -145,7 +155,7 @@ def _damaged() -> ValueError:
     return ValueError("it is cut short or damaged. Copy it again, or save it again.")
 
 
-def _from_checkpoint(source: Path, name: str | None) -> bytes:
+def _in_checkpoint(source: Path) -> dict[str | None, set[bytes]]:
     """A checkpoint is a zip archive with one member for each tensor, so its pickle need not be read at all."""
     found: dict[str | None, set[bytes]] = {}
     try:
@@ -165,6 +175,11 @@ def _from_checkpoint(source: Path, name: str | None) -> bytes:
             "it holds no saved predictor. A checkpoint gets one if the Trainer has a ConformalCallback and has "
             "validated the weights being saved. Outside Lightning, use `predictor.save(path)`, not `torch.save`."
         )
+    return found
+
+
+def _from_checkpoint(source: Path, name: str | None) -> bytes:
+    found = _in_checkpoint(source)
     if name is None and len(found) == 1:
         name = next(iter(found))
     if name not in found:

@@ -17,7 +17,7 @@ LAYERS = [
     {"engine"},
     {"saving"},
     {"predictor"},
-    {"lightning", "trials", "serving", "export"},
+    {"lightning", "trials", "serving", "export", "monitoring"},
     {"cli", "plots", "comparison", "data", "files", "__main__"},
 ]
 MODULES = {

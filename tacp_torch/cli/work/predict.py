@@ -1,40 +1,34 @@
-"""Applying a saved predictor to a file, after checking that the two belong together."""
+"""Applying a saved predictor to a file, and summing up the sets."""
 
 import argparse
 import sys
 import warnings
-from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from tacp_torch.cli import terminal
-from tacp_torch.cli.work.reading import KINDS, check_kind, load_outputs, report_reading
-from tacp_torch.cli.work.saved import load_predictor
+from tacp_torch.cli.work.reading import report_reading
+from tacp_torch.cli.work.saved import load_matching_outputs, load_predictor
 from tacp_torch.cli.work.set_files import Result, as_csv, as_json, as_text
-from tacp_torch.comparison.tables import printable
 from tacp_torch.engine.agreement import check_agreement
+from tacp_torch.engine.promises import bands_of
 from tacp_torch.files import ModelOutputs
-from tacp_torch.files.headings import numbers_in
-from tacp_torch.files.names import folded, listing, misplaced, without_common_words
+from tacp_torch.longtail import head_classes
 from tacp_torch.metrics import functional
 from tacp_torch.ops.counting import is_covered
 from tacp_torch.predictor import ConformalPredictor
 from tacp_torch.serving import request_draws
 from tacp_torch.support.atomic import atomic_write
+from tacp_torch.support.text import printable
 
-_GROUPS_SHOWN = 10
+_MOST_SHOWN = 10
 
 
 def run(args: argparse.Namespace, kind: str) -> None:
     """Write the sets in the format `kind`."""
     predictor = load_predictor(args)
-    _check_columns(args, predictor)
-    outputs = load_outputs(args, need_labels=False, num_classes=predictor.num_classes)
-    _check_match(args, predictor, outputs)
-    _check_groups(args, predictor, outputs)
-    names = _names(args, outputs, predictor.class_names)
+    outputs, names = load_matching_outputs(args, predictor)
     if args.seed is not None:
         u = _seeded_draws(outputs.logits, args.seed)
     else:  # not from the global generator, which a caller may have seeded
@@ -64,80 +58,6 @@ def run(args: argparse.Namespace, kind: str) -> None:
     print(_sentence(result.summary), file=sys.stderr)
 
 
-def _check_columns(args: argparse.Namespace, predictor: ConformalPredictor) -> None:
-    for what, needed in (("groups", predictor.group_ids is not None), ("weights", predictor.needs_weights)):
-        if needed and getattr(args, f"{what}_key") is None:
-            raise ValueError(
-                f"{args.predictor} was calibrated with {what}, so its guarantee needs them for these rows too. Name "
-                f"their array or column in {args.file} with --{what}-key."
-            )
-    if args.weights_key is not None and not predictor.needs_weights:
-        raise ValueError(
-            f"{args.predictor} was calibrated without weights. Leave out --weights-key, or calibrate with it."
-        )
-
-
-def _check_groups(args: argparse.Namespace, predictor: ConformalPredictor, outputs: ModelOutputs) -> None:
-    if outputs.group_names is None:
-        return
-    if predictor.group_ids is None:
-        cause = f"{args.predictor} was calibrated without groups"
-        if outputs.labels is None:
-            raise ValueError(f"{cause}, and there are no labels to report on. Leave out --groups-key.")
-        terminal.report("note", f"{cause}, so they divide only the report, and no group has a guarantee.")
-        return
-    known = set(predictor.group_ids.tolist())
-    if unseen := [name for group, name in outputs.group_names.items() if group not in known]:
-        raise ValueError(
-            f"{args.predictor} has no threshold for the group{'s' * (len(unseen) > 1)} {listing(unseen)} "
-            f"in {args.file}, which had no calibration rows. Check the spelling, or calibrate again with such rows."
-        )
-
-
-def _check_match(args: argparse.Namespace, predictor: ConformalPredictor, outputs: ModelOutputs) -> None:
-    if outputs.logits.shape[1] != predictor.num_classes:
-        columns = outputs.origin.class_columns if outputs.origin else ()
-        hint = f" Or pick the classes among {listing(columns)} with --logits-key." if columns else ""
-        raise ValueError(
-            f"{args.file} has {outputs.logits.shape[1]} classes, but {args.predictor} was calibrated for "
-            f"{predictor.num_classes}. Use the outputs of the model that it was calibrated on.{hint}"
-        )
-    if outputs.inputs != predictor.inputs:
-        remedy = (
-            "If it does hold probabilities, pass --probs. Otherwise give" if predictor.inputs == "probs" else "Give"
-        )
-        raise ValueError(
-            f"{args.predictor} was calibrated on {KINDS[predictor.inputs]}, but {args.file} is read as "
-            f"{KINDS[outputs.inputs]}. {remedy} the model's {KINDS[predictor.inputs]}, or calibrate again."
-        )
-    check_kind(args, outputs)
-
-
-def _names(args: argparse.Namespace, outputs: ModelOutputs, saved: Sequence[str] | None) -> Sequence[str] | None:
-    """What to call the classes. The file's names must be in the order of calibration."""
-    names = outputs.class_names
-    if not names or not saved:
-        return names or saved
-    if (name := misplaced(names, saved)) is not None:
-        raise ValueError(
-            f"{args.file} has its classes in another order than {args.predictor} was calibrated in, as {name!r} "
-            "shows. Put its columns, and their names, in that order."
-        )
-    if args.class_names is not None:
-        return names
-    if numbers_in(names) and not numbers_in(saved):  # codes in the header, for which calibration was given names
-        return saved
-    bare = zip(names, saved, without_common_words(names), without_common_words(saved), strict=True)
-    others = [(own, known) for own, known, *rests in bare if own != known and folded(rests[0]) != folded(rests[1])]
-    if others and (numbers_in(names) or not numbers_in(saved)):
-        warnings.warn(
-            f"{args.file} has the class {others[0][0]!r} where {args.predictor} has {others[0][1]!r}. Check that "
-            "these are the same model's outputs, in the same order. --class-names renames the classes.",
-            stacklevel=2,
-        )
-    return names
-
-
 def _seeded_draws(logits: Tensor, seed: int) -> Tensor:
     """Draws from each row's place and values. By place alone, all one-row files would share a single draw."""
     rows = (row for chunk in logits.split(1024) for row in chunk.cpu().float().numpy().astype("<f4"))
@@ -149,18 +69,28 @@ def _summary(predictor: ConformalPredictor, sets: Tensor, outputs: ModelOutputs)
     summary: dict[str, Any] = {"rows": rows, "alpha": predictor.alpha, "avg_size": int(sets.count_nonzero()) / rows}
     if labels is None:
         return summary
-    total, covered = labels.bincount(minlength=classes), labels[is_covered(sets, labels)].bincount(minlength=classes)
+    total, covered = (own.bincount(minlength=classes).cpu() for own in (labels, labels[is_covered(sets, labels)]))
     summary["coverage"] = int(covered.sum()) / rows
     summary["cov_gap"] = float(functional.cov_gap(covered, total, predictor.alpha))
-    if predictor.head is not None:
-        head = predictor.head.to(labels.device)
-        for name, group in (("cov_head", head), ("cov_tail", ~head)):
-            if total[group].any():
-                summary[name] = int(covered[group].sum()) / int(total[group].sum())
+
+    def coverages(classes: dict[str, Tensor]) -> dict[str, float]:
+        """Of those sets of `classes` that have rows."""
+        return {
+            name: int(covered[own].sum()) / int(total[own].sum()) for name, own in classes.items() if total[own].any()
+        }
+
+    head, counts = predictor.head, predictor.class_counts
+    if head is None and counts is not None:
+        head = head_classes(counts)
+    if head is not None:
+        summary |= coverages({"cov_head": head.cpu(), "cov_tail": ~head.cpu()})
+    if (bands := bands_of(predictor)) is not None:
+        of_class = torch.from_numpy(bands.of_class)
+        summary["band_coverage"] = coverages({name: of_class == band for band, name in enumerate(bands.names)})
     if outputs.groups is not None and outputs.group_names is not None:
-        ids, place, counts = outputs.groups.unique(return_inverse=True, return_counts=True)
+        ids, place, sizes = outputs.groups.unique(return_inverse=True, return_counts=True)
         hits = place[is_covered(sets, labels)].bincount(minlength=len(ids))
-        found = zip(ids.tolist(), hits.tolist(), counts.tolist(), strict=True)
+        found = zip(ids.tolist(), hits.tolist(), sizes.tolist(), strict=True)
         summary["group_coverage"] = dict(
             sorted((outputs.group_names[group], hit / count) for group, hit, count in found)
         )
@@ -172,14 +102,18 @@ def _sentence(summary: dict[str, Any]) -> str:
     if "coverage" not in summary:
         return text
     groups = "".join(f", {name} {summary[key]:.1%}" for name in ("head", "tail") if (key := f"cov_{name}") in summary)
+    bands = summary.get("band_coverage", {})
     return (
         f"{text} Coverage: {summary['coverage']:.1%} (target {100 * (1 - summary['alpha']):.6g}%){groups}. "
-        f"CovGap: {summary['cov_gap']:.2f}.{_by_group(summary.get('group_coverage', {}))}"
+        f"CovGap: {summary['cov_gap']:.2f}."
+        + _lowest_first("band", {} if "Head" in bands or "Tail" in bands else bands)
+        + _lowest_first("group", summary.get("group_coverage", {}))
+        + "\n`tacp audit` tests whether each band still gets what was promised." * bool(bands)
     )
 
 
-def _by_group(coverages: dict[str, float]) -> str:
+def _lowest_first(what: str, coverages: dict[str, float]) -> str:
     worst = sorted(coverages, key=coverages.__getitem__)
-    shown = ", ".join(f"{printable(name)} {coverages[name]:.1%}" for name in worst[:_GROUPS_SHOWN])
-    more = f", and {len(worst) - _GROUPS_SHOWN:,} more" * (len(worst) > _GROUPS_SHOWN)
-    return f"\nCoverage by group, lowest first: {shown}{more}." if worst else ""
+    shown = ", ".join(f"{printable(name)} {coverages[name]:.1%}" for name in worst[:_MOST_SHOWN])
+    more = f", and {len(worst) - _MOST_SHOWN:,} more" * (len(worst) > _MOST_SHOWN)
+    return f"\nCoverage by {what}, lowest first: {shown}{more}." if worst else ""

@@ -1,0 +1,30 @@
+"""Auditing a saved predictor on a file, and writing the report."""
+
+import argparse
+import json
+from typing import Any
+
+from tacp_torch.cli.work.reading import report_reading
+from tacp_torch.cli.work.saved import load_matching_outputs, load_predictor
+from tacp_torch.monitoring import Audit, audit
+from tacp_torch.plots import audit_figure, figure_format, save_figure
+from tacp_torch.support.atomic import atomic_write
+
+
+def run(args: argparse.Namespace) -> Audit:
+    if args.plot is not None:
+        figure_format(args.plot)
+    predictor = load_predictor(args)
+    outputs, predictor.class_names = load_matching_outputs(args, predictor)
+    report_reading(args, outputs)
+    shift: dict[str, Any] = {"weights": outputs.weights, "groups": outputs.groups, "group_names": outputs.group_names}
+    report = audit(predictor, outputs.logits, outputs.labels, seed=args.seed, **shift)
+
+    as_json = json.dumps(report.to_dict(), indent=2)
+    if args.json not in (None, "-"):
+        with atomic_write(args.json) as file:
+            file.write(f"{as_json}\n".encode())
+    if args.plot is not None:
+        save_figure(audit_figure(report), args.plot)
+    print(as_json if args.json == "-" else report)
+    return report

@@ -1,0 +1,73 @@
+"""Describing saved predictors."""
+
+import argparse
+from collections.abc import Iterator, Sequence
+
+from tacp_torch.cli.work.saved import open_predictor
+from tacp_torch.engine.band_table import band_table
+from tacp_torch.engine.promises import calibration_rows
+from tacp_torch.predictor import ConformalPredictor
+from tacp_torch.saving.files import names_in
+from tacp_torch.support.part import Part, brief
+from tacp_torch.support.text import printable, span
+
+_ENDS = 5  # of a long list, this many entries are shown at each end
+
+
+def run(args: argparse.Namespace) -> None:
+    blocks = []
+    for name in names_in(args.file) if args.name is None else [args.name]:
+        predictor = open_predictor(args.file, name)
+        facts = ([] if name is None else [("Name", name)]) + list(_facts(predictor, args.all_names))
+        width = max(len(heading) for heading, _ in facts) + 2
+        blocks.append("\n".join(f"{heading + ':':<{width}}{printable(text)}" for heading, text in facts))
+        if predictor.is_calibrated and (table := band_table(predictor)) is not None:
+            blocks.append(table)
+    print("\n\n".join(blocks))
+
+
+def _facts(predictor: ConformalPredictor, all_names: bool) -> Iterator[tuple[str, str]]:
+    parts = [value for value in predictor.arguments().values() if isinstance(value, Part)]
+    yield "Method", ", ".join(f"{type(part).__name__}({_options(part)})" for part in parts)
+    yield "Options", _options(predictor, always=("alpha", "inputs"))
+    yield "Promise", predictor.guarantee
+    if predictor.num_classes is not None:
+        yield "Classes", f"{predictor.num_classes:,}"
+    names = predictor.class_names
+    yield "Class names", "none" if names is None else _listed([repr(name) for name in names], all_names)
+    if not predictor.is_calibrated:
+        yield "Rows", "none, since it was saved before it was calibrated"
+    elif predictor.thresholds.ndim > (1 if predictor.group_ids is None else 2):
+        yield "Rows", f"those of {len(predictor.thresholds):,} trials, each with thresholds of its own"
+    else:
+        yield from _calibration_facts(predictor)
+
+
+def _calibration_facts(predictor: ConformalPredictor) -> Iterator[tuple[str, str]]:
+    rows, given = calibration_rows(predictor), len(predictor.state_dict()["calibration.labels"])
+    text = f"{int(rows.sum()):,} set the thresholds" + f", out of {given:,}" * (given != int(rows.sum()))
+    unknown = int(rows[:, -1].sum())
+    yield "Rows", text + f"; {unknown:,} of them are of unknown classes" * (unknown > 0)
+    if predictor.needs_weights:
+        yield "Weights", "the rows had weights, so new rows need theirs"
+    if predictor.group_ids is not None:
+        sizes = zip(predictor.group_ids.tolist(), rows.sum(1), strict=True)
+        yield "Groups", _listed([f"{group} ({int(size):,} rows)" for group, size in sizes])
+    if tuned := predictor.tuned:
+        yield "Settings", ", ".join(f"{name}={span(values.flatten().tolist())}" for name, values in tuned.items())
+    yield "Thresholds", span(predictor.thresholds.flatten().tolist())
+    summary = getattr(predictor.calibration, "row_summary", None)
+    kept = "no summary" if summary is None else f"a summary of {int(summary.predicted.sum()):,} rows"
+    yield "For drift", f"{kept} to compare new rows with"
+
+
+def _options(part: Part, always: Sequence[str] = ()) -> str:
+    """The arguments that differ from their defaults, less other parts."""
+    defaults = {name: value for name, value in part.defaults().items() if name not in always}
+    given = {name: value for name, value in part.arguments().items() if not isinstance(value, Part)}
+    changed = {name: value for name, value in given.items() if name not in defaults or value != defaults[name]}
+    return ", ".join(f"{name}={brief(value)}" for name, value in changed.items())
+
+
+def _listed(entries: Sequence[str], whole: bool = False) -> str:
+    return ", ".join(entries if whole or len(entries) <= 4 * _ENDS else [*entries[:_ENDS], "...", *entries[-_ENDS:]])

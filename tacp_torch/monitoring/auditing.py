@@ -1,0 +1,218 @@
+"""From a predictor and new rows to a report."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from tacp_torch.engine.promises import bands_of, promises_of
+from tacp_torch.engine.row_summary import measure_rows, summarise_rows
+from tacp_torch.monitoring.chance import interval
+from tacp_torch.monitoring.coverage import Tally, check_coverage
+from tacp_torch.monitoring.drift import DriftCheck, check_drift
+from tacp_torch.monitoring.report import Audit, SetSizes, WeakClass
+from tacp_torch.ops.counting import is_covered
+from tacp_torch.ops.draws import checked_seed
+from tacp_torch.predictor import ConformalPredictor
+from tacp_torch.support.inputs import as_draws, as_labelled_rows, as_rows, as_tensor, check_labels, labelled_rows
+from tacp_torch.support.part import replica
+from tacp_torch.support.rowwise import as_groups, as_weights
+from tacp_torch.support.warning import warn
+
+_RISK = 0.015  # of a false alarm: once for the promises, and once for drift
+_WEAK_CLASSES = 5
+_CHUNK = 2**22  # logits measured at a time
+
+
+class _Rows(NamedTuple):
+    """What the audit needs of N rows, on the CPU."""
+
+    labels: Tensor | None  # K for an unknown class
+    groups: Tensor  # places among the predictor's `group_ids`, or zeros
+    sizes: Tensor
+    covered: Tensor | None
+    measures: Tensor  # [N, 2]
+    top_class: Tensor
+
+
+def audit(
+    predictor: ConformalPredictor,
+    logits: Tensor,
+    labels: Tensor | None = None,
+    *,
+    u: Tensor | None = None,
+    weights: Tensor | None = None,
+    groups: Tensor | None = None,
+    group_names: Mapping[int, str] | None = None,
+    ignore_index: int | None = None,
+    seed: int = 0,
+) -> Audit:
+    """Test whether new rows look like the calibration rows and, given `labels`, whether each promise still holds.
+
+    The rows must be a random sample of what is served, and none of them may have calibrated the predictor. If they
+    are exchangeable with the calibration rows, the report's `ok` is false in at most 5% of audits.
+
+    If a threshold is the k-th of n calibration scores, the misses among m new rows are beta-binomial with
+    (m, n + 1 − k, k), which allows for calibration's own luck. For `PartialPooling`, `InterpQ`, `LabelWeighted`,
+    weights and `tuning="reuse"` that is an approximation. Drift is Fisher's test of a few shares of the rows. The
+    promises and drift are each tested at 1.5%, with Bonferroni's correction, which leaves room for that approximation.
+
+    Args:
+        u: The draws with which the sets were served. By default they follow from `seed`.
+        weights, groups: One for each example, if and only if the calibration rows had them.
+        group_names: What to call the groups in the report, by their number.
+        ignore_index: Rows with this label are left out.
+
+    >>> from tacp_torch import LAC, ConformalPredictor
+    >>> from tacp_torch.data import simulated_outputs
+    >>> data = simulated_outputs(rows=2000, num_classes=10)
+    >>> predictor = ConformalPredictor(LAC()).calibrate(data.logits[:1000], data.labels[:1000])
+    >>> logits, labels = data.logits[1000:], data.labels[1000:]
+    >>> audit(predictor, logits, labels).ok, audit(predictor, 2 * logits, labels).ok
+    (True, False)
+    """
+    _check_predictor(predictor)
+    rows = _observe(predictor, logits, labels, u, weights, groups, ignore_index, checked_seed(seed))
+    classes = predictor.thresholds.shape[-1]
+    class_names = predictor.class_names or [str(index) for index in range(classes)]
+    ids = [] if predictor.group_ids is None else predictor.group_ids.tolist()
+    shape = (len(ids) or 1, classes)
+
+    coverage, weak = [], []
+    if rows.labels is not None:
+        tally = _tally(rows, shape)
+        names = [str((group_names or {}).get(number, number)) for number in ids]
+        coverage = check_coverage(predictor, tally, class_names, names, _RISK)
+        weak = _weak_classes(tally, class_names, predictor.alpha)
+    drift = _drift(predictor, rows, class_names, shape)
+
+    report = Audit(len(rows.sizes), predictor.guarantee, coverage, weak, _sizes(rows), drift, _notes(predictor, rows))
+    if not report.tested:
+        warn("The audit could test nothing, so its `ok` means nothing.", report.advice, kind="idle-audit")
+    return report
+
+
+def _check_predictor(predictor: ConformalPredictor) -> None:
+    if not isinstance(predictor, ConformalPredictor):
+        raise TypeError(
+            f"`predictor` must be a ConformalPredictor, but is a {type(predictor).__name__}. Open a file with "
+            "`tacp_torch.load`."
+        )
+    if predictor.thresholds.ndim > (1 if predictor.group_ids is None else 2):
+        raise ValueError("The predictor holds a batch of trials. Calibrate it without `mask`, then audit it.")
+
+
+@torch.no_grad()
+def _observe(
+    predictor: ConformalPredictor,
+    logits: Tensor,
+    labels: Tensor | None,
+    u: Tensor | None,
+    weights: Tensor | None,
+    groups: Tensor | None,
+    ignore_index: int | None,
+    seed: int,
+) -> _Rows:
+    """Build the rows' sets, as serving does."""
+    classes = predictor.thresholds.shape[-1]
+    kept: Tensor | slice = slice(None)
+    if labels is None:
+        values, lead = as_rows(as_tensor("logits", logits), predictor.class_dim, classes)
+    else:
+        values, labels, lead = as_labelled_rows(logits, labels, predictor.class_dim, classes)
+        kept = labelled_rows(labels, ignore_index)
+        unknown = _is(labels, getattr(predictor, "unknown_index", None))
+        check_labels(labels.masked_fill(unknown | _is(labels, ignore_index), min(1, classes - 1)), classes)
+        labels = labels.masked_fill(unknown, classes)[kept].cpu()
+    if u is None:
+        u = torch.rand(lead, generator=torch.Generator().manual_seed(seed), device="cpu")
+    given = as_draws(u, lead, values, predictor.thresholds.dtype, True), as_weights(weights, lead, values)
+    u, weights, groups = (None if each is None else each[kept] for each in (*given, as_groups(groups, lead, values)))
+    values = values[kept]
+    if not len(values):
+        raise ValueError("There are no rows to audit. Pass `logits` with at least one row that is not ignored.")
+
+    predictor = replica(predictor)  # the user's stays on its device
+    predictor.class_dim, predictor.validate_args = -1, True  # unchecked, a NaN would count as covered
+    sets = predictor(values, u, weights=weights, groups=groups).cpu()
+    covered = None if labels is None else is_covered(sets, labels.clamp(max=classes - 1)) & (labels < classes)
+    places = torch.zeros(len(sets), dtype=torch.long, device="cpu")
+    if groups is not None and predictor.group_ids is not None:
+        places = torch.searchsorted(predictor.group_ids.cpu(), groups.cpu().contiguous())
+    step = max(_CHUNK // classes, 1)
+    sizes = torch.cat([chunk.sum(-1) for chunk in sets.split(step)])
+    parts = [measure_rows(chunk, predictor.inputs == "probs") for chunk in values.split(step)]
+    measures, top_class = (torch.cat(pieces).cpu() for pieces in zip(*parts, strict=True))
+    return _Rows(labels, places, sizes, covered, measures, top_class)
+
+
+def _is(labels: Tensor, index: int | None) -> Tensor:
+    return torch.zeros_like(labels, dtype=torch.bool) if index is None else labels == index
+
+
+def _tally(rows: _Rows, shape: tuple[int, int]) -> Tally:
+    assert rows.labels is not None
+    assert rows.covered is not None
+    groups, width = shape[0], shape[1] + 1
+    cells = (rows.groups * width + rows.labels).numpy()
+    return Tally(
+        *(
+            np.bincount(own, minlength=groups * width).reshape(groups, -1)
+            for own in (cells, cells[~rows.covered.numpy()])
+        )
+    )
+
+
+def _weak_classes(tally: Tally, class_names: Sequence[str], alpha: float) -> list[WeakClass]:
+    """Those most surely under 1 − α. By coverage alone, they would be the classes whose one row was missed."""
+    rows, misses = (counts.sum(0)[:-1].tolist() for counts in tally)
+    short = [k for k, count in enumerate(rows) if misses[k] > alpha * count + 1e-9]
+    classes = [WeakClass(class_names[k], rows[k], 1 - misses[k] / rows[k]) for k in short]
+    return sorted(classes, key=lambda own: interval(own.coverage, own.rows)[1])[:_WEAK_CLASSES]
+
+
+def _sizes(rows: _Rows) -> SetSizes:
+    sizes = rows.sizes.numpy()
+    single, error, bound = sizes == 1, None, None
+    if rows.covered is not None and single.any():
+        error = float(1 - rows.covered.numpy()[single].mean())
+        bound = interval(error, int(single.sum()))[1]
+    median, p90 = (int(size) for size in np.quantile(sizes, [0.5, 0.9], method="inverted_cdf"))
+    return SetSizes(float(sizes.mean()), median, p90, float((sizes == 0).mean()), float(single.mean()), error, bound)
+
+
+def _drift(
+    predictor: ConformalPredictor, rows: _Rows, class_names: Sequence[str], shape: tuple[int, int]
+) -> list[DriftCheck]:
+    before = getattr(predictor.calibration, "row_summary", None)
+    if before is None:
+        return []
+    labels = rows.top_class if rows.labels is None else rows.labels
+    now = summarise_rows(rows.measures, rows.top_class, labels, rows.groups, before.edges.cpu(), shape)
+    risk = None if _expects_shift(predictor) else _RISK
+    return check_drift(before, now, class_names, bands_of(predictor), has_labels=rows.labels is not None, risk=risk)
+
+
+def _expects_shift(predictor: ConformalPredictor) -> bool:
+    return predictor.needs_weights or getattr(predictor.quantile, "target", None) is not None
+
+
+def _notes(predictor: ConformalPredictor, rows: _Rows) -> list[str]:
+    """What could not be tested, and why."""
+    notes = []
+    if rows.labels is None:
+        notes.append("The promises were not tested, since the rows have no labels.")
+    elif not promises_of(predictor):
+        notes.append(
+            f"Coverage was not tested, since {type(predictor.quantile).__name__} has no promise that an audit can test."
+        )
+    if getattr(predictor.calibration, "row_summary", None) is None:
+        notes.append(
+            "Drift was not tested, since the predictor has no summary of its calibration rows. Releases before 0.3 "
+            "kept none, and a `state_dict` carries none. Calibrate again and save the predictor to get one."
+        )
+    elif _expects_shift(predictor):
+        notes.append("Drift was not tested, since the predictor's weights or target say that new rows will differ.")
+    return notes
