@@ -4,12 +4,14 @@ import argparse
 from pathlib import Path
 
 from tacp_torch.cli.inputs import add_device_argument
-from tacp_torch.cli.options import PATH, SEED, check_inputs, check_outputs, given
+from tacp_torch.cli.options import PATH, SEED, bounded, check_inputs, check_outputs, given
 
 HELP = "Run a model over a data set and save its logits, the labels and the training counts."
 EXAMPLE = """\
-tacp logits imagenet-lt /data/imagenet --list ImageNet_LT_test.txt \\
-    --train-list ImageNet_LT_train.txt --model timm/resnet18.a1_in1k -o logits.npz"""
+tacp logits cifar100-lt data --download --model metasaug/resnet32 --weights ckpt.pth.tar -o logits.npz
+tacp logits imagenet-lt /data/imagenet --list ImageNet_LT_test.txt --model timm/resnet18.a1_in1k -o logits.npz"""
+
+_BY_FREQUENCY = "by-frequency"
 
 _OPTIONS = {
     "imagenet-lt": ("list", "train_list", "rho", "seed", "counts", "class_names"),
@@ -26,9 +28,31 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_device_argument(parser, runs_model=True)
 
     add = parser.add_argument_group("model").add_argument
-    add("--model", required=True, help="timm/NAME, torchvision/NAME or package.module:factory")
+    add(
+        "--model",
+        required=True,
+        help="timm/NAME, torchvision/NAME, package.module:factory, or a published checkpoint's network: "
+        "metasaug/resnet32, metasaug/resnet50, ldam-drw/resnet32, gated-l2r/resnet32",
+    )
     add("--weights", type=_path, metavar="FILE", help="your own checkpoint (default: the pretrained weights)")
     add("--weights-key", metavar="KEY", help="where the weights are in a checkpoint that has several sets")
+    add(
+        "--ignore-weights",
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="NAME",
+        help="weights or modules that the checkpoint has and the model does not need, or that a factory loads itself",
+    )
+    add(
+        "--class-order",
+        type=lambda text: text if text == _BY_FREQUENCY else _path(text),
+        metavar="FILE",
+        help=f"the class of each of the model's outputs: a number or name per line, or {_BY_FREQUENCY} for the "
+        "commonest first (default: as the data set numbers them)",
+    )
+    scale = bounded(float, lambda v: v > 0, "a positive factor, such as 30")
+    add("--scale", type=scale, default=1.0, help="multiply the logits by it, as a cosine head's loss does (default: 1)")
 
     add = parser.add_argument_group("imagenet-lt and folder").add_argument
     add("--list", type=_path, metavar="FILE", help="the split list to run on, with `path label` per line")
@@ -37,13 +61,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--class-names",
         type=_path,
         metavar="FILE",
-        help="a name per line, in the order of the model's outputs",
+        help="a name per line, in the order of the classes' numbers",
     )
     add("--names-key", metavar="KEY", help="the array or column of names in that file")
     add("--counts-key", metavar="KEY", help="the array or column of counts in the file of --counts")
 
     add = parser.add_argument_group("training counts, from one of").add_mutually_exclusive_group().add_argument
-    add("--train-list", type=_path, metavar="FILE", help="default: ImageNet_LT_train.txt beside --list")
+    add(
+        "--train-list",
+        type=_path,
+        metavar="FILE",
+        help="default: ImageNet_LT_train.txt beside --list, else ImageNet-LT's own counts",
+    )
     add("--train-folder", type=_path, metavar="FOLDER", help="the training images, a folder per class")
     add("--counts", type=_path, metavar="FILE", help="a count per line, `class,count` rows, JSON, .npy or .npz")
 
@@ -69,6 +98,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     _check_options(args)
     files = [args.weights, args.list, args.train_list, args.counts, args.class_names]
+    files += [] if args.class_order == _BY_FREQUENCY else [args.class_order]
     check_outputs({"-o": args.output}, files)
     check_inputs(files)
 

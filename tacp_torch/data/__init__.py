@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from tacp_torch.data.cifar import CIFAR100LT
 from tacp_torch.data.examples import example_outputs, simulated_outputs
-from tacp_torch.data.imagenet import ImageNetLT, read_split_list
+from tacp_torch.data.imagenet import ImageNetLT, imagenet_lt_counts, read_split_list
 from tacp_torch.data.images import ImageFiles, Preprocessing, image_folder
 from tacp_torch.data.inference import compute_logits, save_logits
 from tacp_torch.data.models import load_model
@@ -32,6 +32,7 @@ __all__ = [
     "example_outputs",
     "exponential_profile",
     "image_folder",
+    "imagenet_lt_counts",
     "load_model",
     "load_weights",
     "mu_subset",

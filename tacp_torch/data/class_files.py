@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
+import torch
 from torch import Tensor
 
 from tacp_torch.files import values
@@ -24,6 +25,30 @@ def read_class_counts(path: Path, names: Sequence[str] | None = None, *, key: st
         last = max(map(int, found.value), default=0)
         classes = last + 1 if last < 10**7 else classes  # a number beyond that is no class, and is refused as such
     return values.as_counts(found.value, found.where, values.Classes(classes, names))
+
+
+def read_class_order(path: Path, classes: int, names: Sequence[str] | None = None) -> Tensor:
+    """The class of each of a model's outputs, `[K]`, from a file with one class number or name for each."""
+    found = read_per_class(path, NAMES, None, classes)
+    entries = values.as_names(found.value, found.where, classes)
+    numbers = {name: number for number, name in enumerate(names or ())}
+    if set(entries) != set(numbers):
+        numbers = {str(number): number for number in range(classes)}
+        entries = tuple(_as_whole_number(entry) for entry in entries)
+    if absent := [name for name in numbers if name not in entries]:
+        raise ValueError(
+            f"{path} gives no output to class {absent[0]}. List every class once, all by name or all by their numbers "
+            "from 0, in the order of the model's outputs."
+        )
+    return torch.tensor([numbers[entry] for entry in entries], device="cpu")
+
+
+def _as_whole_number(text: str) -> str:
+    """`text` as plain digits if it is a whole number, which `np.savetxt` writes as 8.6e+01."""
+    try:
+        return f"{float(text):.15g}"
+    except ValueError:
+        return text
 
 
 def _length(found: Found) -> int:

@@ -1,9 +1,11 @@
 """ImageNet-LT: split lists over the user's own copy of ImageNet."""
 
+import json
 import os
 import re
 import warnings
 from collections import Counter
+from importlib import resources
 from pathlib import Path
 
 import torch
@@ -15,6 +17,7 @@ from tacp_torch.files.text import read_text
 
 TRAIN_LIST = "ImageNet_LT_train.txt"
 _ENTRY = re.compile(r"""(["']?)(?P<path>.+?)\1[\s,;|]+(["']?)(?P<label>\d{1,7})(?:\.0*)?\3[\s,;]*""")
+_SYNSET = re.compile(r"(?:^|/)(n\d{8})/")
 _HEADER = re.compile(r"[^/\\.\d]+[\s,;|][^/\\.\d]+")
 
 
@@ -28,7 +31,8 @@ class ImageNetLT(ImageFiles):
             directly in `val/`, as ILSVRC ships them, are found too.
         split_list: A text file with `path label` on each line.
         class_counts: The training counts, `[K]`. By default they are counted in `train_list`.
-        train_list: The training split's list; by default `ImageNet_LT_train.txt` beside `split_list`.
+        train_list: The training split's list; by default `ImageNet_LT_train.txt` beside `split_list`. Without
+            that file, a list of ImageNet's own classes gets `imagenet_lt_counts()`.
         rho: Keep max(2, ⌊50 · i^(−ρ)⌋) images of the i-th most frequent class. These are the rows that
             `rho_subset` picks from the logits of the whole list.
         seed: Chooses those images.
@@ -51,7 +55,9 @@ class ImageNetLT(ImageFiles):
         folder = existing_folder(root)
         names, labels = read_split_list(split_list)
         if class_counts is None:
-            class_counts = training_counts(train_list or _train_list_beside(Path(split_list).expanduser()))
+            class_counts = (
+                training_counts(train_list) if train_list else _default_counts(Path(split_list), names, labels)
+            )
         elif train_list is not None:
             raise ValueError("Give class_counts or train_list, not both.")
         counts = class_counts if isinstance(class_counts, Tensor) else torch.tensor(class_counts)
@@ -113,14 +119,35 @@ def training_counts(train_list: str | os.PathLike[str]) -> Tensor:
     return read_split_list(train_list)[1].bincount()
 
 
-def _train_list_beside(split_list: Path) -> Path:
-    path = split_list.with_name(TRAIN_LIST)
-    if not path.is_file():
-        raise FileNotFoundError(
-            f"The training counts are unknown: there is no {TRAIN_LIST} beside {split_list}. Put it there, "
-            "or pass train_list or class_counts (--train-list or --counts on the command line)."
-        )
-    return path
+def imagenet_lt_counts() -> Tensor:
+    """The training counts of ImageNet-LT (Liu et al., 2019), int64 `[1000]`, in the order of the sorted synsets.
+
+    >>> counts = imagenet_lt_counts()
+    >>> int(counts.sum()), int(counts.max()), int(counts.min())
+    (115846, 1280, 5)
+    """
+    text = resources.files(__package__).joinpath("imagenet_lt_counts.json").read_text("utf-8")
+    return torch.tensor(json.loads(text)["class_counts"], device="cpu")
+
+
+def _default_counts(split_list: Path, names: list[str], labels: Tensor) -> Tensor:
+    beside = split_list.expanduser().with_name(TRAIN_LIST)
+    if beside.is_file():
+        return training_counts(beside)
+    if _has_imagenets_classes(names, labels):
+        return imagenet_lt_counts()
+    raise FileNotFoundError(
+        f"The training counts are unknown: there is no {TRAIN_LIST} beside {split_list}. Put it there, "
+        "or pass train_list or class_counts (--train-list or --counts on the command line)."
+    )
+
+
+def _has_imagenets_classes(names: list[str], labels: Tensor) -> bool:
+    """Whether the images lie in synsets' folders, numbered in sorted order to about 1,000. A few may be absent."""
+    synsets = [_SYNSET.search(name) for name in names]
+    classes = sorted({(synset[1], label) for synset, label in zip(synsets, labels.tolist(), strict=True) if synset})
+    numbers = [label for _, label in classes]
+    return all(synsets) and numbers == sorted(set(numbers)) and 990 <= numbers[-1] < 1000
 
 
 def _locate(root: Path, names: list[str], split_list: object) -> list[Path]:

@@ -1,4 +1,4 @@
-"""Classifiers by name: from timm, from torchvision, or from the user's own code."""
+"""Classifiers by name: from timm, from torchvision, from a long-tail paper, or from the user's own code."""
 
 import difflib
 import importlib
@@ -12,6 +12,7 @@ from pathlib import Path
 from torch import nn
 
 from tacp_torch.data.images import Preprocessing
+from tacp_torch.data.resnets import PUBLISHED
 from tacp_torch.data.weights import load_weights
 from tacp_torch.support.extras import require
 
@@ -22,39 +23,48 @@ def load_model(
     weights: str | os.PathLike[str] | None = None,
     weights_key: str | None = None,
     num_classes: int | None = None,
+    ignore_weights: str | Sequence[str] = (),
 ) -> tuple[nn.Module, Preprocessing | None]:
     """A classifier in eval mode, and the preprocessing it was trained for if that is known.
 
     Args:
         name: `timm/resnet18.a1_in1k`; `torchvision/resnet50`, or `torchvision/resnet50.IMAGENET1K_V1` for
-            other weights than the default; or `package.module:factory`, a class or function that takes
-            no arguments and gives an `nn.Module`. The working folder is searched for the module too.
-        weights: A file for `load_weights`, which gets `weights_key`. Without one, timm and torchvision
-            download their pretrained weights, and a factory must load its own.
-        num_classes: The number of outputs of a timm or torchvision architecture that is given `weights`.
+            other weights than the default; the network of a published checkpoint, which is `metasaug/resnet32`,
+            `metasaug/resnet50`, `ldam-drw/resnet32` or `gated-l2r/resnet32`; or `package.module:factory`, a class or
+            function that takes no arguments and gives an `nn.Module`. The working folder is searched for it too.
+        weights: A file for `load_weights`, which gets `weights_key` and `ignore_weights`. Without one, timm and
+            torchvision download their pretrained weights, and a factory must load its own.
+        num_classes: The number of outputs of a named architecture that is given `weights`.
 
-    The preprocessing is that of the pretrained weights, or a factory's model's `preprocessing` attribute.
-    An architecture alone does not tell how the user's own weights were trained, so it is then None.
+    The preprocessing is that of the pretrained or published weights, or a factory's model's `preprocessing`
+    attribute. An architecture alone does not tell how the user's own weights were trained, so it is then None.
     """
     if weights is None and weights_key is not None:
         raise ValueError("A weights key picks from a weights file. Give that file too (--weights).")
+    if weights is None and ignore_weights:
+        raise ValueError("Weights can be ignored only when a weights file is loaded. Give that file too (--weights).")
     library, _, architecture = name.partition("/")
     options = {"num_classes": num_classes} if weights is not None and num_classes is not None else {}
     if library == "timm" and architecture:
         model, preprocessing = _from_timm(architecture, weights is None, options)
     elif library == "torchvision" and architecture:
         model, preprocessing = _from_torchvision(architecture, weights is None, options)
+    elif name in PUBLISHED:
+        published = PUBLISHED[name]
+        if weights is None:
+            raise ValueError(f"{name} comes without weights. Give a checkpoint of {published.repository} (--weights).")
+        model, preprocessing = published.build(num_classes or published.classes), published.preprocessing
     elif ":" in name:
         model = _from_factory(name)
         declared = getattr(model, "preprocessing", None)
         preprocessing = declared if isinstance(declared, Preprocessing) else None
     else:
         raise ValueError(
-            f"Cannot tell where the model {name!r} comes from. Write timm/NAME, torchvision/NAME or "
-            "package.module:factory, and give a checkpoint separately (--weights)."
+            f"Cannot tell where the model {name!r} comes from. Write timm/NAME, torchvision/NAME, "
+            f"package.module:factory or one of {', '.join(PUBLISHED)}, and give a checkpoint separately (--weights)."
         )
     if weights is not None:
-        load_weights(model, weights, key=weights_key)
+        load_weights(model, weights, key=weights_key, ignore=ignore_weights)
     return model.eval(), preprocessing
 
 

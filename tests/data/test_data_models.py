@@ -50,8 +50,11 @@ class Settings:
 LAYOUTS = {
     "plain": lambda s: s,
     "data parallel": lambda s: {"epoch": 3, "best": torch.tensor(1.0), "state_dict": prefixed("module.", s)},
-    "compiled": lambda s: {"model": prefixed("_orig_mod.module.", s), "ema": prefixed("x.", s)},
-    "lightning": lambda s: {"state_dict": {**prefixed("net.", s), "loss.weight": torch.ones(3)}},
+    "compiled": lambda s: {
+        "model": prefixed("_orig_mod.module.", s),
+        "optimizer": {"state": {0: {"step": torch.ones(2)}}},
+    },
+    "lightning": lambda s: {"state_dict": prefixed("net.", s), "callbacks": {"Checkpoint": {"best": torch.ones(2)}}},
     "with objects": lambda s: {"net": s, "args": argparse.Namespace(lr=1), "best": np.float64(0.5)},
     "backbone and classifier": lambda s: {
         "state_dict_best": {
@@ -62,6 +65,7 @@ LAYOUTS = {
 }
 
 
+@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("zipped", [True, False])
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_checkpoint_layouts(tmp_path, layout, zipped):
@@ -146,6 +150,8 @@ def test_preprocessing_is_torchvisions(monkeypatch, tag, version):
     ("name", "message"),
     [
         ("resnet18", "timm/NAME"),
+        ("metasaug/resnet18", "one of metasaug/resnet32"),
+        ("metasaug/resnet32", "a checkpoint of BIT-DA/MetaSAug"),
         ("timm/resnet81", "Did you mean resnet"),
         ("timm/resnet18.a1_in1", "Did you mean resnet18.a1_in1k"),
         ("torchvision/resnet81", "Did you mean resnet"),

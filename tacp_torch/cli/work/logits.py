@@ -4,6 +4,7 @@ import argparse
 import os
 import sys
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -13,16 +14,34 @@ from tacp_torch import data
 from tacp_torch.cli.inputs import device_of
 from tacp_torch.cli.options import given
 from tacp_torch.data.cifar import CIFAR_PREPROCESSING
-from tacp_torch.data.class_files import read_class_counts, read_class_names
+from tacp_torch.data.class_files import read_class_counts, read_class_names, read_class_order
+from tacp_torch.data.class_order import by_frequency, in_class_order, mixes_up_equal_counts
+from tacp_torch.engine.agreement import check_agreement
+from tacp_torch.support.inputs import look_like_probs
+from tacp_torch.support.warning import collected_warnings
+
+_REMEDIES = {  # by the kind of a `ConformalWarning`
+    "chance": "Check that the weights were trained on these classes and with the preprocessing above. If the model "
+    "numbers the classes otherwise, pass --class-order.",
+    "shifted": "Number the labels from 0, or give the class of each of the model's outputs with --class-order.",
+    "predictions": "Use true labels, of images that the model was not trained on.",
+    "scale": "Sets can be many times too large. Pass --scale with the factor that the training loss applies, or else "
+    "with that one.",
+}
 
 
 def run(args: argparse.Namespace, dataset_options: dict[str, Any]) -> None:
     device = device_of(args)
     dataset, counts = _open_dataset(args, dataset_options)
     classes = len(counts) if counts is not None else len(dataset.class_names or ())
+    order = _class_order(args, classes, counts, dataset.class_names)
 
     model, declared = data.load_model(
-        args.model, weights=args.weights, weights_key=args.weights_key, num_classes=classes
+        args.model,
+        weights=args.weights,
+        weights_key=args.weights_key,
+        num_classes=classes,
+        ignore_weights=args.ignore_weights,
     )
     preprocessing = _preprocessing(args, declared)
     dataset.transform = preprocessing.transform()
@@ -39,14 +58,55 @@ def run(args: argparse.Namespace, dataset_options: dict[str, Any]) -> None:
         num_classes=classes,
         progress=args.progress,
     )
+    logits = args.scale * (logits if order is None else in_class_order(logits, order))
     data.save_logits(args.output, logits, labels, counts, dataset.class_names)
-    top1 = (logits.argmax(1) == labels).double().mean().item()
-    print(f"Wrote {args.output}: {len(labels):,} rows, {classes:,} classes, top-1 {top1:.1%}")
+    print(f"Wrote {args.output}: {len(labels):,} rows, {classes:,} classes, top-1 {_top1(logits, labels):.1%}")
     if counts is None:
         warnings.warn(
             "Saved no training counts, which long-tail methods need. Pass --train-folder or --counts.",
             stacklevel=2,
         )
+    for trouble in _troubles(args, logits, labels, counts):
+        warnings.warn(trouble, stacklevel=2)
+
+
+def _class_order(
+    args: argparse.Namespace, classes: int, counts: Tensor | None, names: Sequence[str] | None
+) -> Tensor | None:
+    if args.class_order is None:
+        return None
+    if args.class_order != "by-frequency":
+        return read_class_order(args.class_order, classes, names)
+    if counts is None:
+        raise ValueError("--class-order by-frequency needs the training counts. Pass --train-folder or --counts.")
+    return by_frequency(counts)
+
+
+def _troubles(args: argparse.Namespace, logits: Tensor, labels: Tensor, counts: Tensor | None) -> list[str]:
+    """What calibration's checks find in the logits, with remedies in this command's options."""
+    if counts is not None and args.class_order is None:
+        top1, reordered = _top1(logits, labels), _top1(in_class_order(logits, by_frequency(counts)), labels)
+        if reordered > 2 * top1 + 20 / len(labels):
+            return [
+                f"The model seems to number the classes by frequency: top-1 accuracy is {top1:.1%}, against "
+                f"{reordered:.1%} in that order. If so, pass --class-order by-frequency."
+            ]
+    if counts is not None and args.class_order == "by-frequency" and mixes_up_equal_counts(logits, labels, counts):
+        return [
+            "The model often gives another class with the same training count, so it seems to order such classes "
+            "otherwise. Save the order that its training used, and pass --class-order FILE."
+        ]
+    if logits.shape[1] < 2:
+        return []
+    if look_like_probs(logits / args.scale):
+        return ["The model's outputs are probabilities, but were saved as logits. Give a model without the softmax."]
+    with collected_warnings() as found:
+        check_agreement(logits, labels)
+    return [f"{warning.cause} {_REMEDIES.get(warning.kind, warning.remedy)}" for warning in found]
+
+
+def _top1(logits: Tensor, labels: Tensor) -> float:
+    return (logits.argmax(1) == labels).double().mean().item()
 
 
 def _open_dataset(
