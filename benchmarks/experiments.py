@@ -4,7 +4,8 @@
     python benchmarks/experiments.py imagenet.npz --preset imagenet-lt --only exp2 exp4 --out results/imagenet
 
 Each pool (the whole file, or a long-tailed subset) gets a folder in --out, with a .md, .tex, .csv and picture for
-each experiment, and settings.json.
+each experiment, and settings.json. For a pool with the size of one of the paper's, the tables show
+the paper's figures too.
 """
 
 import argparse
@@ -17,6 +18,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from paper.reported import reported
 from paper.study import PRESETS, Plan, Study
 from paper.suite import EXPERIMENTS, Outcome
 
@@ -167,7 +169,7 @@ def run(args: argparse.Namespace, argv: Sequence[str]) -> None:
         label = source if pool == "whole" else f"{source}, subset {pool}"
         record, settings = earlier_record(folder / "settings.json"), settings_of(args, study, data)
         for name in names:
-            outcome = EXPERIMENTS[name](study)
+            outcome = replace(EXPERIMENTS[name](study), reported=reported(name, study.bench, settings["accuracy"]))
             write_outcome(outcome, folder / name, label, args.pictures)
             record[name] = {
                 "data": source,

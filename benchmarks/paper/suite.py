@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+from paper.reported import Reported
 from paper.study import Hindsight, Study
 from tacp_torch import plots
 from tacp_torch.comparison import Comparison, Entry
@@ -27,6 +28,7 @@ class Outcome:
         draw: Makes the picture, given its title.
         swept: "alpha" or "eta", if one of them varies.
         sampling: The gaps of sampling alone, by (alpha, eta).
+        reported: The paper's own figures, if it has this table for a pool like this one.
     """
 
     title: str
@@ -35,6 +37,7 @@ class Outcome:
     draw: Callable[[str], Any]
     swept: str | None = None
     sampling: dict[tuple[float, float], dict[str, float]] = field(default_factory=dict)
+    reported: Reported | None = None
 
     def table(self, data: str) -> Table:
         plain = entry_table(f"{self.title}: {data}", [entry for _, entry in self.rows], self.figures)
@@ -53,6 +56,12 @@ class Outcome:
                 "With equal head and tail coverage, sampling alone gives a gap of {cov_gap_ht:.2f}, and "
                 "{cov_gap_ht_estimated:.2f} if the balance is estimated from as many rows again.".format(**floors[0])
             )
+        if self.reported is not None:
+            for place, figure in reversed(list(enumerate(self.reported.figures, 3))):  # each right after our own
+                columns.insert(place, "Paper")
+                for row, (_, entry) in zip(rows, self.rows, strict=True):
+                    row.insert(place, self.reported.cell(entry, figure))
+            notes.append(self.reported.note)
         if any(isinstance(entry, Hindsight) for _, entry in self.rows):
             notes.append(HINDSIGHT)
         return Table(plain.title, columns, rows, notes)
@@ -61,6 +70,7 @@ class Outcome:
         return [
             {"alpha": entry.alpha, "eta": eta, "hindsight": isinstance(entry, Hindsight), **entry.record()}
             | {f"sampling_{name}": round(gap, 5) for name, gap in self.sampling[entry.alpha, eta].items()}
+            | ({} if self.reported is None else self.reported.record(entry))
             for eta, entry in self.rows
         ]
 

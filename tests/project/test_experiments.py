@@ -11,7 +11,7 @@ import pytest
 import torch
 
 import tacp_torch as tacp
-from tacp_torch.data import simulated_outputs
+from tacp_torch.data import imagenet_lt_counts, rho_subset, simulated_outputs
 
 DATA = simulated_outputs(rows=3000, num_classes=30, signal=1.6)
 NAMES = ["figure1", "exp1", "exp2", "exp3", "exp4", "exp5", "eta-fixed", "eta-tuned"]
@@ -170,3 +170,27 @@ def test_a_mistake_gets_one_line_and_writes_nothing(experiments, file, tmp_path,
     (line,) = capsys.readouterr().err.splitlines()
     assert words in line
     assert not (tmp_path / "out").exists()
+
+
+def test_the_papers_figures_stand_beside_ours_on_a_pool_like_its_own(experiments, folder, tmp_path):
+    """The figures are those of its table of CovGap-HT, for LAC at μ = 100."""
+    assert experiments.main([*QUICK, "--max-k-r", "2", "--only", "exp2", "--out", str(tmp_path)]) == 0
+    found = {key[0]: row for key, row in rows(tmp_path / "whole", "exp2").items() if row["paper_cov_gap_ht"]}
+    papers = {label: (row["paper_cov_gap_ht"], row["paper_avg_size"]) for label, row in found.items()}
+    assert papers == {"Standard": (6.35, 7.11), "Partition-Wise": (1.65, 7.44), "TACP, reuse": (0.77, 7.86)}
+    markdown, standard = (tmp_path / "whole/exp2.md").read_text(encoding="utf-8"), found["Standard"]
+    assert f"{standard['cov_gap_ht_std']:.2f} | 6.35 | {standard['avg_size']:.2f}" in markdown
+    assert f"{standard['avg_size_std']:.2f} | 7.11 |" in markdown
+    assert "59.80%" in markdown
+    assert "Paper" not in (folder / "exp2.md").read_text(encoding="utf-8")
+
+
+def test_the_papers_class_figures_go_with_the_imagenet_pool_of_their_size(experiments, tmp_path):
+    counts = imagenet_lt_counts()
+    labels = torch.arange(1000).repeat(50)
+    labels = labels[rho_subset(labels, counts, 0.6)]
+    logits = torch.randn(2453, 1000, generator=torch.Generator().manual_seed(0)) + 3 * torch.eye(1000)[labels]
+    np.savez(tmp_path / "m.npz", logits=logits.numpy(), labels=labels.numpy(), class_counts=counts.numpy())
+    assert experiments.main([str(tmp_path / "m.npz"), *QUICK, "--only", "exp3", "--out", str(tmp_path)]) == 0
+    (row,) = rows(tmp_path / "whole", "exp3").values()
+    assert (row["paper_cov_gap"], row["paper_avg_size"], row["paper_coverage"]) == (9.98, 942.51, 0.9951)
