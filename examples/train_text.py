@@ -23,6 +23,7 @@ from torch.utils.data import DataLoader, TensorDataset, random_split
 import tacp_torch as tacp
 
 TRAINING_FILE, HELD_OUT_FILE = "annotated_fb_data_test.txt", "annotated_fb_data_valid.txt"
+PREFIX = "www.freebase.com/"  # of every relation
 UNKNOWN = -100  # the label of a relation that training never saw
 QUESTIONS = ["Where was Ada Lovelace born?", "Who wrote Middlemarch?", "What kind of thing is a quasar?"]
 
@@ -31,11 +32,11 @@ def read_questions(path: Path) -> list[tuple[str, str]]:
     """Each question and its relation. A line holds a subject, a relation, an object and a question, between tabs."""
     pairs = []
     for number, line in enumerate(path.read_text(encoding="utf-8-sig").split("\n"), 1):
-        fields = line.strip().split("\t", 3)
-        if len(fields) == 4:
-            pairs.append((fields[3], fields[1].removeprefix("www.freebase.com/")))
+        fields = line.strip().split("\t")
+        if len(fields) == 4 and fields[1].startswith(PREFIX):
+            pairs.append((fields[3], fields[1].removeprefix(PREFIX)))
         elif line.strip():
-            raise SystemExit(f"Line {number} of {path} lacks four fields between tabs. Use the file as published.")
+            raise SystemExit(f"Line {number} of {path} needs four fields between tabs, with {PREFIX} in the second.")
     return pairs
 
 

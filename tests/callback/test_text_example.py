@@ -45,7 +45,7 @@ def test_it_trains_covers_and_serves(folder, capsys):
 
 def test_a_file_saved_on_windows_reads_the_same_and_quotes_are_text(tmp_path):
     path = tmp_path / "questions.txt"
-    path.write_bytes('\ufeffa\twww.freebase.com/x/y\tb\t"who is Zoë\r\n\r\na\tz\tb\twhy?\r\n'.encode())
+    path.write_bytes('\ufeffa\twww.freebase.com/x/y\tb\t"who is Zoë\r\n\r\na\twww.freebase.com/z\tb\twhy?\r\n'.encode())
     assert EXAMPLE["read_questions"](path) == [('"who is Zoë', "x/y"), ("why?", "z")]
 
 
@@ -53,8 +53,8 @@ def test_another_folder_or_layout_is_refused(tmp_path, capsys):
     with pytest.raises(SystemExit):
         EXAMPLE["main"]([str(tmp_path)])
     assert "has no annotated_fb_data_test.txt" in capsys.readouterr().err
-    (tmp_path / "questions.txt").write_text("a\tb\tc\td\na,b,c,d\n")
-    with pytest.raises(SystemExit, match=r"Line 2 of .* lacks four fields"):
+    (tmp_path / "questions.txt").write_text("a\twww.freebase.com/b\tc\td\na,b,c,d\n")
+    with pytest.raises(SystemExit, match=r"Line 2 of .* needs four fields"):
         EXAMPLE["read_questions"](tmp_path / "questions.txt")
 
 
