@@ -3,6 +3,7 @@
 import argparse
 import re
 import warnings
+from pathlib import Path
 from typing import Any
 
 from tacp_torch.cli.options import CONFIDENCE, PATH
@@ -11,7 +12,7 @@ from tacp_torch.cli.parts import flag
 NAMED_TARGETS = ("uniform", "training")
 
 _OPTIONS = (
-    *("labels", "counts", "class_names", "probs", "first_label"),
+    *("labels", "counts", "class_names", "probs", "first_label", "unknown_index"),
     *("logits_key", "labels_key", "counts_key", "names_key", "id_key", "weights_key", "groups_key"),
 )
 
@@ -40,8 +41,8 @@ def add_input_arguments(
         "file",
         metavar="FILE",
         nargs="?" if without_file else None,
-        help=f"the model's logits, one row per example: .npz, .npy, .pt, .safetensors, CSV, Parquet or "
-        f"JSON Lines{default}",
+        help=f"the model's logits, one row per example: .npz, .npy, .pt, .safetensors, CSV, Parquet, "
+        f"JSON Lines or a workbook, as book.xlsx or book.xlsx#SHEET{default}",
     )
     add = parser.add_argument_group("input").add_argument
     add("--probs", action="store_true", help="FILE holds probabilities (implied by a key such as 'softmax')")
@@ -59,8 +60,14 @@ def add_input_arguments(
         help="the array of logits, what their headings start or end with, or their columns: cat,dog or cat:zebra",
     )
     if labels:
-        add("--labels-key", metavar="KEY", help="the array or column of labels")
+        add("--labels-key", metavar="KEY", help="the array or column of labels, or how one-hot headings start or end")
         add("--first-label", type=int, metavar="N", help="the number that the labels give the first class, such as 1")
+        add(
+            "--unknown-index",
+            type=int,
+            metavar="N",
+            help="the label of a class that the model lacks, such as -1; a name that is no class gets it too",
+        )
     if counts:
         add("--counts-key", metavar="KEY", help="the array or column of counts")
     add("--names-key", metavar="KEY", help="the array or column of class names")
@@ -105,7 +112,13 @@ def input_files(args: argparse.Namespace) -> list[str | None]:
     """The files that the options ask to read."""
     files = [getattr(args, name, None) for name in ("file", "labels", "counts", "class_names", "target_from")]
     target = getattr(args, "target", None)
-    return [*files, None if target in NAMED_TARGETS else target]
+    return [file and _without_sheet(file) for file in (*files, None if target in NAMED_TARGETS else target)]
+
+
+def _without_sheet(path: str) -> str:
+    """`book.xlsx` for `book.xlsx#Scores`."""
+    starts = [path, *(path[:i] for i, letter in enumerate(path) if letter == "#")]
+    return next((start for start in starts if Path(start).is_file()), path)
 
 
 def refuse_options_without_file(args: argparse.Namespace) -> None:

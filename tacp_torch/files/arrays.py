@@ -10,8 +10,7 @@ import os
 import pickle
 import warnings
 import zipfile
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
 from functools import partial
 from pathlib import Path
 from typing import IO, Any
@@ -21,19 +20,15 @@ import torch
 from safetensors import safe_open
 
 from tacp_torch.files.records import is_json_lines, read_json_lines, read_parquet, table_of_records
-from tacp_torch.files.table import Table
-from tacp_torch.files.text import read_text, split_table
+from tacp_torch.files.table import RefusedError, Table, reading
+from tacp_torch.files.text import FORMATS, read_text, split_lines, table_of_rows
+from tacp_torch.files.workbooks import is_workbook, read_workbook
 
 Arrays = dict[str, Callable[[], Any]]
 """A loader for each name, so that only the arrays in use are read. A lone array has the name ""."""
 
-FORMATS = "Save it as .npz, .npy, .pt, .safetensors, Parquet or CSV."
-_BINARY_SUFFIXES = (".npy", ".npz", ".pt", ".pth", ".ckpt", ".safetensors", ".parquet")
+_BINARY_SUFFIXES = (".npy", ".npz", ".pt", ".pth", ".ckpt", ".safetensors", ".parquet", ".xlsx")
 _MAX_DEFLATE_RATIO = 1040
-
-
-class _RefusedError(ValueError):
-    """An error of ours, which already names its cause."""
 
 
 def open_file(path: Path) -> Arrays | Table:
@@ -42,11 +37,13 @@ def open_file(path: Path) -> Arrays | Table:
     if content is not None:
         return content
     text = read_text(path)
-    return read_json_lines(path, text) if is_json_lines(path, text) else split_table(path, text)
+    return read_json_lines(path, text) if is_json_lines(path, text) else table_of_rows(path, split_lines(path, text))
 
 
 def open_unless_text(path: Path) -> Arrays | Table | None:
     """The arrays or the table in `path`, or None if it holds lines of text."""
+    if is_workbook(path):
+        return read_workbook(path)
     if path.is_dir():
         raise IsADirectoryError(f"{path} is a folder. Give a file in it.")
     if not path.exists():
@@ -60,7 +57,9 @@ def open_unless_text(path: Path) -> Arrays | Table | None:
     if start.startswith(b"version https://git-lfs"):
         raise ValueError(f"{path} is a Git LFS pointer, not the data. Fetch it with `git lfs pull`.")
     if start.startswith(b"\x93NUMPY"):
-        return {"": partial(_load_npy, path)}
+        with path.open("rb") as file, reading(path):
+            array = _read_npy(file, path.stat().st_size, path)
+        return {"": lambda: array}
     if start.startswith(b"PAR1") and not start[4:5].isalnum():
         return read_parquet(path)
     if start[8:9] == b"{" and start[5:8] == bytes(3):
@@ -74,27 +73,15 @@ def open_unless_text(path: Path) -> Arrays | Table | None:
     return _open_json(path) if path.suffix.lower() == ".json" else None
 
 
-@contextmanager
-def _reading(where: object) -> Iterator[None]:
-    """Turn the many exceptions with which parsers meet a damaged file into one."""
-    try:
-        yield
-    except (_RefusedError, MemoryError):
-        raise
-    except Exception as error:
-        reason = str(error).partition("\n")[0][:120] or type(error).__name__
-        raise ValueError(f"{where} is cut short or damaged ({reason}). Save or download it again.") from error
-
-
 def _check_size(where: object, shape: tuple[int, ...], itemsize: int, stored: int) -> None:
     needed = math.prod(shape) * itemsize
     if needed > stored or min(shape, default=0) < 0 or (itemsize == 0 and math.prod(shape) > stored):
-        raise _RefusedError(
+        raise RefusedError(
             f"{where} claims the shape {list(shape)}, or {needed:,} bytes, but has room for {stored:,}: "
             "it is cut short or damaged. Save or download it again."
         )
     if hasattr(os, "sysconf") and needed > (memory := os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")):
-        raise _RefusedError(
+        raise RefusedError(
             f"{where} takes {needed / 1e9:,.1f} GB and this computer has {memory / 1e9:,.1f} GB of memory. "
             "Save fewer rows, or save them as float16."
         )
@@ -105,7 +92,7 @@ def _read_npy(file: IO[bytes], size: int, where: object) -> np.ndarray:
     first = formats.read_magic(file) == (1, 0)
     shape, _, dtype = (formats.read_array_header_1_0 if first else formats.read_array_header_2_0)(file)
     if dtype.hasobject:
-        raise _RefusedError(
+        raise RefusedError(
             f"{where} holds pickled Python objects, which could run code and are never opened. "
             "Save plain arrays: `np.concatenate(batches)` for numbers, `.astype(str)` for names."
         )
@@ -114,39 +101,34 @@ def _read_npy(file: IO[bytes], size: int, where: object) -> np.ndarray:
     return formats.read_array(file, allow_pickle=False)
 
 
-def _load_npy(path: Path) -> np.ndarray:
-    with path.open("rb") as file, _reading(path):
-        return _read_npy(file, path.stat().st_size, path)
-
-
 def _load_npz_member(path: Path, name: str) -> np.ndarray:
     where = f"{name.removesuffix('.npy')!r} in {path}"
-    with _reading(where), zipfile.ZipFile(path) as archive, archive.open(name) as file:
+    with reading(where), zipfile.ZipFile(path) as archive, archive.open(name) as file:
         member = archive.getinfo(name)
         ratio = _MAX_DEFLATE_RATIO if member.compress_type != zipfile.ZIP_STORED else 1
         return _read_npy(file, min(member.file_size, path.stat().st_size * ratio), where)
 
 
 def _open_zip(path: Path) -> Arrays:
-    with _reading(path), zipfile.ZipFile(path) as archive:
+    with reading(path), zipfile.ZipFile(path) as archive:
         members = archive.namelist()
     if any(name.endswith("/data.pkl") for name in members):
         return _open_torch(path)
     arrays = [name for name in members if name.endswith(".npy")]
     if not arrays:
-        raise ValueError(f"{path} is a spreadsheet or another archive without arrays. {FORMATS}")
+        raise ValueError(f"{path} is an archive without arrays, such as an .ods spreadsheet. {FORMATS}")
     return {name.removesuffix(".npy"): partial(_load_npz_member, path, name) for name in arrays}
 
 
 def _open_torch(path: Path) -> Arrays:
-    with _reading(path), warnings.catch_warnings():
+    with reading(path), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         try:
             content = torch.load(path, map_location="cpu", weights_only=True, mmap=True)
         except (pickle.UnpicklingError, RuntimeError) as error:
             if "weights_only" not in str(error):
                 raise
-            raise _RefusedError(
+            raise RefusedError(
                 f"{path} holds more than tensors (NumPy arrays or a model, say), and opening that could run "
                 "code. Save tensors only: `torch.save({'logits': logits, 'labels': labels}, path)`."
             ) from None
@@ -168,10 +150,10 @@ def _copy_out(value: Any, path: Path) -> Any:
 
 def _open_safetensors(path: Path) -> Arrays:
     def load(name: str) -> Any:
-        with _reading(path), safe_open(path, framework="pt") as file:
+        with reading(path), safe_open(path, framework="pt") as file:
             return _copy_out(file.get_tensor(name), path)
 
-    with _reading(path), safe_open(path, framework="pt") as file:  # checks every shape against the file
+    with reading(path), safe_open(path, framework="pt") as file:  # checks every shape against the file
         names, metadata = file.keys(), file.metadata() or {}
     arrays: Arrays = {name: partial(load, name) for name in names}
     if "class_names" in metadata:  # the format has no tensors of strings

@@ -5,32 +5,24 @@ left out when two kinds of evidence agree, or when it follows from the others. W
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
 
 import numpy as np
 
-from tacp_torch.files.fit import Fit, as_indices, finite
-from tacp_torch.files.names import is_detail, is_statistic
+from tacp_torch.files.fit import Fit, finite
+from tacp_torch.files.names import LABELS, is_detail, is_identifier, is_statistic, is_truth
 from tacp_torch.files.probabilities import full_share, rounding_step, sum_to_one
 
 WHOLE = "holds only whole numbers, unlike the logits"
 NAMED = "has a name that is seldom a class's"
 _FEW_COLUMNS = 12
 _SAMPLE = 2000
-
-
-@dataclass
-class Findings:
-    """The columns that are no classes, and those that may not be, each with the reason."""
-
-    stray: dict[int, str] = field(default_factory=dict)
-    doubtful: dict[int, str] = field(default_factory=dict)
+Findings = tuple[dict[int, str], dict[int, str]]
 
 
 def weigh_columns(
     values: np.ndarray, names: Sequence[str], labelled: np.ndarray, labels: np.ndarray | None
 ) -> Findings:
-    """Judge each column of `values` `[N, C]`.
+    """The columns of `values` `[N, C]` that are no classes, and those that may not be, each with the reason.
 
     Args:
         names: The columns' headings, less any affix.
@@ -40,6 +32,8 @@ def weigh_columns(
     sample = finite(values[:: max(1, len(values) // _SAMPLE)])
     statistic = np.array([is_statistic(name) for name in names]) & ~labelled
     named = (statistic | [is_detail(name) for name in names]) & ~labelled
+    # Identifiers and labels get this far only if they may be a rare class.
+    zeros = (sample == 0).all(0) & [is_identifier(n) or LABELS.is_usual(n) or is_truth(n) for n in names] & ~labelled
     # Among many classes some bear such names by chance, whereas other columns come before or after them all.
     outer = (
         named if len(names) <= _FEW_COLUMNS else np.minimum.accumulate(named) | np.minimum.accumulate(named[::-1])[::-1]
@@ -47,63 +41,36 @@ def weigh_columns(
 
     outer = outer | (statistic & (len(names) <= 100))
 
-    found, odd = Findings(), {}
     if (shares := _shares(sample, outer, labelled)) is not None:
-        found.stray = dict.fromkeys(_where(~shares), "is not among the probabilities that sum to 1")
+        stray = dict.fromkeys(_where(~shares), "is not among the probabilities that sum to 1")
         slight = sample.max(0) < 0.05 * sample[:, shares].sum(1).mean()
-        odd = dict.fromkeys(_where(shares & outer & slight), "adds nothing to the probabilities")
+        odd = dict.fromkeys(_where(shares & (outer & slight | zeros)), "adds nothing to the probabilities")
         suspects = dict(odd)
     else:
         odd = {j: why for j, why in _oddities(sample, labels is not None) if not labelled[j]}
-        found.stray = dict.fromkeys(_where(statistic & outer), NAMED)
-        found.stray |= {j: why for j, why in odd.items() if why == WHOLE and named[j]}
-        found.stray |= _derived(sample[:200], {*odd, *_where(outer)}, labelled)
+        stray = dict.fromkeys(_where(statistic & outer), NAMED)
+        stray |= {j: why for j, why in odd.items() if why == WHOLE and named[j]}
+        stray |= _derived(sample[:200], {*odd, *_where(outer)}, labelled)
         suspects = dict.fromkeys(_where(outer), NAMED) | odd
         # A class of reference has the logit 0, and a common one is mostly the largest. Only labels could vouch for
         # them, and two columns need nobody to.
         if labels is None or len(names) == 2:
             suspects = {j: why for j, why in suspects.items() if why == WHOLE or named[j]}
 
-    kept = [j for j in range(len(names)) if j not in found.stray]
-    suspects = {j: why for j, why in sorted(suspects.items()) if j in kept}
-    indices = as_indices(labels)
-    fit = None if indices is None else Fit(values, indices)
-    if fit is not None and indices is not None:
-        all_needed = indices.min() == 0 and indices.max() >= len(kept) - 1
-        open_to_proof = [j for j, why in suspects.items() if why != WHOLE]
-        if all_needed:
-            cleared = [j for j in open_to_proof if not named[j] or not fit.ignores(j, kept.index(j))]
-        else:
-            cleared = _vouched(fit, kept, open_to_proof, {*_where(named)})
-        for j in cleared:
-            del suspects[j]
-    for j, why in suspects.items():
-        (found.stray if named[j] and j in odd else found.doubtful)[j] = why
-    if fit is not None and not found.doubtful:
-        intruders = fit.intruders([j for j in kept if j not in found.stray])
-        found.doubtful = dict.fromkeys(intruders, "pushes the other columns out of line with the labels")
-    return found
+    kept = [j for j in range(len(names)) if j not in stray]
+    fit = Fit(values, labels) if labels is not None and labels.dtype.kind != "U" and 0 <= labels.max() < 2**31 else None
+    doubtful = {}
+    for j, why in sorted(suspects.items()):
+        if j in kept and (fit is None or why == WHOLE or not fit.needs(j, kept, signs=int(named[j]) + (j in odd))):
+            (stray if named[j] and j in odd else doubtful)[j] = why
+    if fit is not None and not doubtful:
+        intruders = fit.intruders([j for j in kept if j not in stray])
+        doubtful = dict.fromkeys(intruders, "pushes the other columns out of line with the labels")
+    return stray, doubtful
 
 
 def _where(mask: np.ndarray) -> list[int]:
     return np.flatnonzero(mask).tolist()
-
-
-def _vouched(fit: Fit, kept: list[int], suspects: list[int], unlikely: set[int]) -> list[int]:
-    """The `suspects` that the labels need in order to line up with the columns."""
-    cleared: list[int] = []
-    lined_up = bool(suspects) and fit.own_fit(kept) > 3
-    for j in suspects:
-        without = [k for k in kept if k not in suspects or k in cleared]
-        verdict = fit.compare(sorted([*without, j]), without)
-        if j in unlikely:
-            needed = verdict.fit > 1.5 and bool((fit.labels == sum(k < j for k in without)).any())
-        else:
-            needed = verdict.fit > 3 or (verdict.hits > 0 and verdict.fit > -1.5)
-            needed |= lined_up and fit.compare(kept, [k for k in kept if k != j]).fit > 3
-        if needed:
-            cleared.append(j)
-    return cleared
 
 
 def _shares(values: np.ndarray, named: np.ndarray, labelled: np.ndarray) -> np.ndarray | None:

@@ -1,9 +1,10 @@
 """What the headings of a table say about its class columns: which they are, their order, names and numbers."""
 
 import re
-from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+import shlex
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import groupby
 
 from tacp_torch.files.names import (
     LOGITS,
@@ -17,7 +18,8 @@ from tacp_torch.files.names import (
     says_probabilities,
     without_common_words,
 )
-from tacp_torch.files.table import Table
+from tacp_torch.files.probabilities import full_share
+from tacp_torch.files.table import Table, is_number
 
 _NUMBERED = re.compile(r"(.*?)[\W_]*?((?:(?<![^\W_])-)?\d+)(?:\.0)?\W*")
 _BETWEEN_WORDS = re.compile(r"(?<=[^\W_])[\W_]+(?=[^\W_])|(?<=[a-z])(?=[A-Z])")
@@ -58,24 +60,16 @@ def is_run(numbers: Sequence[int]) -> bool:
     return min(numbers) in (0, 1) and sorted(numbers) == list(range(min(numbers), min(numbers) + len(numbers)))
 
 
-def find_family(
-    table: Table, columns: list[int], role: Role, labels: set[str], are_shares: Callable[[list[int]], bool]
-) -> Family:
-    """Those of `columns` whose headings mark them as scores, or else all of them.
-
-    Args:
-        labels: The class names among the labels, folded.
-        are_shares: Whether the rows of some columns sum to 1.
-    """
+def find_family(table: Table, columns: list[int], role: Role, labels: set[str]) -> Family:
+    """Those of `columns` whose headings mark them as scores, or else all of them. `labels` are folded class names."""
     everything = Family("", columns, [table.names[j] for j in columns])
     if table.header is None:
         return everything
-    numbered = _numbered_families(table, columns)
-    families = {**_affixed_families(table, columns), **{("before", stem): f for stem, f in numbered.items()}}
+    families = _families(table, columns)
     if everything.covers(labels):  # then a family without those classes holds something else
         needed = {j for j in columns if folded(table.names[j]) in labels}
         families = {key: f for key, f in families.items() if f.covers(labels) or needed <= {*f.columns}}
-    numbered = {stem: family for stem, family in numbered.items() if ("before", stem) in families}
+    numbered = {stem: family for (kind, stem), family in families.items() if kind == "number"}
 
     stem = role.find(list(numbered), None, table.path)
     if stem is None:
@@ -93,10 +87,15 @@ def find_family(
         whole = undescribed <= {*family.columns}
         if not names_scores(family.affix):
             return whole and not is_detail(family.affix)
-        return whole or _preference(family, role) < 2 or family.covers(labels) or are_shares(family.columns)
+        if whole or _preference(family, role) < 2 or family.covers(labels):
+            return True
+        first = table.cells(0)
+        return all(is_number(first[j]) for j in family.columns) and bool(full_share(table.numbers(family.columns)))
 
     backed = [family for family in families.values() if is_backed(family)]
-    backed.sort(key=lambda f: (_preference(f, role), not f.covers(labels), -len(f.columns), -len(f.affix)))
+    backed.sort(
+        key=lambda f: (_preference(f, role), not f.covers(labels), -len(f.columns), not f.certain, -len(f.affix))
+    )
     if not backed:
         return everything
     best = backed[0]
@@ -114,14 +113,14 @@ def find_family(
 
 def keyed_family(table: Table, columns: list[int], key: str) -> Family:
     """The columns that `key` picks: by how their headings start or end, or as a list such as `cat,dog:fox`."""
-    names = table.names
-    if table.header and (family := _numbered_families(table, columns).get(plain(key))):
+    names, families = table.names, _families(table, columns)
+    if table.header and (family := families.get(("number", plain(key)))):
         return family
     for side, has in (("before", str.startswith), ("after", str.endswith)):
         if len(chosen := [j for j in columns if table.header and has(names[j], key)]) > 1:
             rests = [names[j].removeprefix(key) if side == "before" else names[j].removesuffix(key) for j in chosen]
             return Family(key, chosen, [re.sub(r"^[\W_]+|[\s_.-]+$", "", rest) for rest in rests])
-    if family := next((f for (_, affix), f in _affixed_families(table, columns).items() if affix == plain(key)), None):
+    if family := families.get(("before", plain(key))) or families.get(("after", plain(key))):
         return family
     chosen = []
     for item in key.split(","):
@@ -134,32 +133,39 @@ def keyed_family(table: Table, columns: list[int], key: str) -> Family:
         chosen += [j for j in columns if first <= j <= last] if len(ends) == 2 else [first]
     if len(set(chosen)) < len(chosen):
         raise ValueError(f"--logits-key {key} names a column of {table.path} twice. Name each class once.")
-    whole = [f for f in _affixed_families(table, chosen).values() if f.columns == chosen]
+    whole = [f for (kind, _), f in _families(table, chosen).items() if kind != "number" and f.columns == chosen]
     family = max(whole, key=lambda f: len(f.affix), default=Family("", chosen, [names[j] for j in chosen]))
     return Family(family.affix, chosen, family.names, certain=True)
 
 
-def key_for(table: Table, chosen: Sequence[int], columns: Sequence[int]) -> str:
-    """A value of --logits-key that picks `chosen` out of `columns`."""
+def first_of_several(family: Family) -> list[int]:
+    """The first model's columns, if headings such as `logit_a_cat` and `logit_b_cat` list the classes several times."""
+    for split in (str.partition, str.rpartition):
+        parts = [split(plain(name), "_") for name in without_common_words(family.names)]
+        models, classes = {part[0] for part in parts}, {part[2] for part in parts}
+        is_grid = len(models) > 1 and len(classes) > 1 and len(models) * len(classes) == len({*parts})
+        if is_grid and (family.affix or all(map(str.isdecimal, classes))):
+            return [j for j, part in zip(family.columns, parts, strict=True) if part[0] == parts[0][0]]
+    return []
+
+
+def option_for(table: Table, chosen: Sequence[int], columns: Sequence[int]) -> str:
+    """The --logits-key, with its value, that picks `chosen` out of `columns`."""
 
     def spell(j: int) -> str:
         name = table.names[j]
         return name if re.fullmatch(r"[^-,:][^,:]*", name) and table.position(name) == j else str(j)
 
-    runs: list[list[int]] = [[]]
-    for j in columns:
-        if j in chosen:
-            runs[-1].append(j)
-        else:
-            runs.append([])
-    return ",".join(spell(run[0]) + (f":{spell(run[-1])}" if len(run) > 1 else "") for run in runs if run)
+    runs = [list(run) for picked, run in groupby(columns, set(chosen).__contains__) if picked]
+    key = ",".join(spell(run[0]) + (f":{spell(run[-1])}" if len(run) > 1 else "") for run in runs)
+    return f"--logits-key {shlex.quote(key)}"
 
 
 def class_names(headings: Sequence[str], rests: Sequence[str], labels: set[str]) -> tuple[str, ...] | None:
     """The headings less what they have in common, in the form that the labels use, if those are names."""
     forms = [rests, headings, without_common_words(headings)]
-    names = next((form for form in forms if labels and labels <= {folded(name) for name in form}), rests)
-    return tuple(names) if all(name and "\ufffd" not in name for name in names) else None
+    names = max(forms, key=lambda form: len(labels & {folded(name) for name in form}))
+    return tuple(names) if all(names) else None
 
 
 def _preference(family: Family, role: Role) -> int:
@@ -169,32 +175,19 @@ def _preference(family: Family, role: Role) -> int:
     return int(role is PROBS) if "log" in family.affix else 2
 
 
-def _numbered_families(table: Table, columns: list[int]) -> dict[str, Family]:
-    """Families such as logit_0, logit_1, ..., by their stem."""
-    members: dict[str, list[tuple[int, str]]] = defaultdict(list)
+def _families(table: Table, columns: list[int]) -> dict[tuple[str, str], Family]:
+    """Families such as logit_0, logit_1 or p_cat, p_dog or cat_prob, dog_prob, by their kind and their affix."""
+    found: dict[tuple[str, str], Family] = {}
     for j in columns:
+        splits = [(side, plain(affix), rest) for side, affix, rest in _splits(table.names[j]) if names_scores(affix)]
         if match := _NUMBERED.fullmatch(table.names[j]):
-            stem = plain(match[1])
-            members[stem].append((j, match[2] if names_scores(stem) else table.names[j]))
-    return {
-        stem: Family(stem, [j for j, _ in found], [name for _, name in found], names_scores(stem) or stem == "class")
-        for stem, found in members.items()
-        if len(found) > 1
-    }
-
-
-def _affixed_families(table: Table, columns: list[int]) -> dict[tuple[str, str], Family]:
-    """Families such as p_cat, p_dog or cat_prob, dog_prob, by the side and the words of their affix."""
-    members: dict[tuple[str, str], list[tuple[int, str]]] = defaultdict(list)
-    for j in columns:
-        for side, affix, rest in _splits(table.names[j]):
-            if names_scores(affix):
-                members[side, plain(affix)].append((j, rest))
-    return {
-        key: Family(key[1], [j for j, _ in found], [name for _, name in found])
-        for key, found in members.items()
-        if len(found) > 1
-    }
+            splits.append(("number", plain(match[1]), match[2] if names_scores(match[1]) else table.names[j]))
+        for kind, affix, rest in splits:
+            certain = kind == "number" and (names_scores(affix) or affix == "class")
+            family = found.setdefault((kind, affix), Family(affix, [], [], certain))
+            family.columns.append(j)
+            family.names.append(rest)
+    return {key: family for key, family in found.items() if len(family.columns) > 1}
 
 
 def _splits(heading: str) -> Iterator[tuple[str, str, str]]:

@@ -10,6 +10,7 @@ from tacp_torch.files.names import folded, is_identifier, is_prediction, is_row_
 from tacp_torch.files.table import counts_rows, is_number, without_zero_decimals
 
 Columns = Mapping[str, Sequence[str]]
+_UNNAMED = re.compile(r"|unnamed_\d+|level_0|\d+")
 
 
 def _tidy(cell: str) -> str:
@@ -44,7 +45,7 @@ class Link(NamedTuple):
     def is_renumbered(self) -> bool:
         """Whether one side may be the fresh index of a new data frame, which says nothing of the examples."""
         fresh = counts_rows(self.ours) or counts_rows(self.theirs)
-        return fresh and any(_is_unnamed(name) for name in (self.name, self.their_name))
+        return fresh and any(_UNNAMED.fullmatch(plain(name)) for name in (self.name, self.their_name))
 
 
 def best_identifier(columns: Columns, first: str, class_names: Sequence[str]) -> str | None:
@@ -88,8 +89,8 @@ def find_links(ours: Columns, theirs: Columns) -> list[Link]:
     return links
 
 
-def join(links: list[Link], labels: Sequence[str], path: Path, main: Path) -> tuple[list[int], str] | None:
-    """For each row of logits its row among the `labels`, and the column that says so. None pairs them by place."""
+def join(links: list[Link], labels: Sequence[str], path: Path, main: Path) -> tuple[list[int], list[str]] | None:
+    """For each row of logits its row among the `labels`, and the columns that say so. None pairs them by place."""
     sure = [link for link in links if not link.is_renumbered]
     complete = [link for link in sure if not link.missing]
     complete.sort(key=lambda link: counts_rows(link.ours))
@@ -105,18 +106,15 @@ def join(links: list[Link], labels: Sequence[str], path: Path, main: Path) -> tu
                 f"{path} has no label for {len(missing)} of the rows of {main}, such as {link.name!r} "
                 f"{missing[0][:40]!r}. Give every row a label, or remove that column if the rows already match."
             )
-    # One column may tell the rows apart, or all of them together.
+    # One column may tell the rows apart, or all of them together. An identifier may recur with the same label.
     for chosen in [*([link] for link in complete), *([complete] if len(complete) > 1 else [])]:
-        rows = {key: row for row, key in enumerate(zip(*(link.theirs for link in chosen), strict=True))}
-        ours = list(zip(*(link.ours for link in chosen), strict=True))
-        if len(rows) == len(labels) and all(key in rows for key in ours):
-            return [rows[key] for key in ours], ", ".join(link.name for link in chosen)
+        ours, theirs = zip(*(x.ours for x in chosen), strict=True), [*zip(*(x.theirs for x in chosen), strict=True)]
+        rows = {key: row for row, key in enumerate(theirs)}
+        recurs = all(is_identifier(x.name) for x in chosen) and len({*zip(theirs, labels, strict=True)}) == len(rows)
+        if (len(rows) == len(labels) or recurs) and -1 not in (found := [rows.get(key, -1) for key in ours]):
+            return found, [link.name for link in chosen]
     for link in complete:
-        rows_by_key = {key: row for row, key in enumerate(link.theirs)}
-        one_label_each = all(labels[rows_by_key[key]] == label for key, label in zip(link.theirs, labels, strict=True))
         if link.ours != link.theirs and is_identifier(link.name):
-            if one_label_each:
-                return [rows_by_key[key] for key in link.ours], link.name
             raise ValueError(
                 f"{path} has the same {link.their_name!r} with different labels, and its rows are not those of {main} "
                 "in the same order. Give both files a column that tells every row apart."
@@ -139,7 +137,3 @@ def join(links: list[Link], labels: Sequence[str], path: Path, main: Path) -> tu
                 stacklevel=2,
             )
     return None
-
-
-def _is_unnamed(name: str) -> bool:
-    return re.fullmatch(r"|unnamed_\d+|level_0|\d+", plain(name)) is not None

@@ -1,21 +1,51 @@
 """Which column holds the true labels, and how their numbers refer to the classes."""
 
+import re
 import shlex
-from collections.abc import Iterable, Mapping, Sequence
+import warnings
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
 from tacp_torch.files.fit import Fit
-from tacp_torch.files.names import LABELS, folded, is_detail, is_identifier, is_prediction, is_truth, plain
-from tacp_torch.files.table import counts_rows, is_number, without_zero_decimals
+from tacp_torch.files.joining import Columns
+from tacp_torch.files.names import (
+    LABELS,
+    folded,
+    is_detail,
+    is_identifier,
+    is_prediction,
+    is_truth,
+    listing,
+    names_scores,
+    plain,
+)
+from tacp_torch.files.scores import Scores
+from tacp_torch.files.table import as_number, counts_rows, is_number, is_word, without_zero_decimals
+from tacp_torch.files.values import PADDING, Classes, Found, as_texts, class_indices, no_such_class
 
 
 def may_be_labels(name: str) -> bool:
     return LABELS.is_usual(name) or is_truth(name)
 
 
-def pick_labels(candidates: Mapping[str, Sequence[str]], path: Path, headings: Sequence[str] = ()) -> str | None:
+def marks_labels(heading: str, key: str | None) -> bool:
+    """Whether `heading` starts or ends with `key`, or without one with a word for labels, as `true_cat` does."""
+    if key is not None:
+        return heading.startswith(key) or heading.endswith(key)
+    words = plain(heading).split("_")
+    return any(map(may_be_labels, (words[0], words[-1]))) and not any(map(names_scores, words))
+
+
+def may_be_class(heading: str, cells: Sequence[str]) -> bool:
+    """Whether a column such as `key` or `Y`, which is named like identifiers or labels, may be a rare class's."""
+    if re.search(r"^$|(^|_)(ids?|idx|index|labels?|\d+)$|y_|true_|_true", plain(heading)):
+        return False
+    return all(map(is_number, cells)) and sum(as_number(cell) == 0 for cell in cells) > max(1, len(cells) / 3)
+
+
+def pick_labels(candidates: Columns, path: Path, headings: Sequence[str] = ()) -> str | None:
     """The one of `candidates`, by name, that holds the true labels. `label` beside `actual` may be a prediction."""
     usual = LABELS.find(list(candidates), None, path)
     if usual is not None and plain(usual) in LABELS.usual[0]:
@@ -44,50 +74,35 @@ def _is_rival(name: str, cells: Sequence[str], labels: Sequence[str], headings: 
 
 def _say_the_same(cells: Sequence[str], others: Sequence[str]) -> bool:
     """Whether two columns are equal, or one names what the other numbers."""
-    pairs = {(_spelt(a), _spelt(b)) for a, b in zip(cells, others, strict=True)}
+    pairs = {tuple(folded(without_zero_decimals(cell)) for cell in pair) for pair in zip(cells, others, strict=True)}
     if is_number(cells[0]) == is_number(others[0]):
         return all(a == b for a, b in pairs)
     return len(pairs) == len({a for a, _ in pairs}) == len({b for _, b in pairs})
 
 
-def _spelt(cell: str) -> str:
-    return folded(without_zero_decimals(cell))
-
-
-def refuse_predictions(
-    name: str,
-    top: np.ndarray,
-    others: Iterable[tuple[str, Sequence[str]]],
-    classes: Sequence[Sequence[str]],
-    path: Path,
-) -> None:
-    """Column `name` is the `top` class in every row. Stop if one of the `others` looks more like true labels.
-
-    Args:
-        classes: The ways to spell the classes, each a list of K.
-    """
-    spellings = [{_spelt(word): k for k, word in enumerate(words)} for words in classes]
-    for other, cells in others:
+def refuse_predictions(name: str, top: np.ndarray, others: Columns, classes: Classes, path: Path) -> None:
+    """Column `name` is the `top` class in every row. Stop if one of the `others` looks more like true labels."""
+    for other, cells in others.items():
         if is_prediction(other) or is_detail(other) or is_identifier(other) or len(set(cells)) < 2:
             continue
-        for places in spellings:
-            found = np.array([places.get(_spelt(cell), -1) for cell in cells])
-            by_chance = np.bincount(found + 1, minlength=len(places) + 1)[top + 1].mean() / len(top)
-            agreement = (found == top).mean()
-            margin = 2 * np.sqrt(by_chance * (1 - by_chance) / len(top)) if is_number(cells[0]) else 0
-            if found.min() >= 0 and by_chance + margin <= agreement < 1:
-                raise ValueError(
-                    f"Column {name!r} of {path} is the top class in every row, and {other!r} also holds classes, so "
-                    f"it is ambiguous which are the true labels. Pass --labels-key {shlex.quote(other)} or "
-                    f"--labels-key {shlex.quote(name)}."
-                )
+        found = class_indices(np.array([without_zero_decimals(cell) for cell in cells]), other, classes)
+        by_chance = np.bincount(found + 1, minlength=classes.size + 1)[top + 1].mean() / len(top)
+        margin = 2 * np.sqrt(by_chance * (1 - by_chance) / len(top)) if is_number(cells[0]) else 0
+        if found.min() >= 0 and by_chance + margin <= (found == top).mean() < 1:
+            raise ValueError(
+                f"Column {name!r} of {path} is the top class in every row, and {other!r} also holds classes, so "
+                f"it is ambiguous which are the true labels. Pass --labels-key {shlex.quote(other)} or "
+                f"--labels-key {shlex.quote(name)}."
+            )
 
 
-def label_numbers(values: np.ndarray, labels: np.ndarray, numbers: Sequence[int], where: str) -> Sequence[int] | None:
-    """The `numbers` in the headings if `labels` refer to those, or None if they count the columns from 0."""
-    places = range(len(numbers))
-    if list(numbers) == list(places):
+def label_numbers(found: Found, scores: Scores, unknown_index: int | None) -> Sequence[int] | None:
+    """The numbers in the headings if the labels refer to those, or None if they count the columns from 0."""
+    numbers, places = scores.numbers, range(scores.values.shape[1])
+    if found.value.dtype.kind == "U" or numbers is None or list(numbers) == list(places):
         return None
+    known = of_classes(found.value, unknown_index)
+    labels, values = found.value[known], scores.values[known]
     as_numbers, as_places = np.isin(labels, numbers), np.isin(labels, places)
     if not (as_numbers.all() and as_places.all()):
         return numbers if as_numbers.sum() > as_places.sum() else None
@@ -95,13 +110,40 @@ def label_numbers(values: np.ndarray, labels: np.ndarray, numbers: Sequence[int]
     by_number, by_place = [numbers.index(label) for label in seen], seen.tolist()
     if by_number == by_place:
         return numbers
-    top = values.argmax(1)
-    hits = int((np.array(by_number)[indices] == top).sum() - (labels == top).sum())
-    fit = Fit(values, indices).compare(by_number, by_place).fit
+    hits, fit = Fit(values, indices).compare(by_number, by_place)
     if abs(fit) > 3 or (hits != 0 and fit * np.sign(hits) > -1):
         return numbers if (fit if abs(fit) > 3 else hits) > 0 else None
     raise ValueError(
-        f"{where} could hold the numbers in the headings, which start at {numbers[0]}, or count the columns from 0, "
-        f"and the scores fit both alike. Say which number the first class has: --first-label {numbers[0]} or "
-        "--first-label 0."
+        f"{found.where} could hold the numbers in the headings or count the columns from 0, and the scores fit both "
+        f"alike. Say which number the first class has: --first-label {numbers[0]} or --first-label 0."
     )
+
+
+def of_classes(labels: np.ndarray, unknown_index: int | None) -> np.ndarray:
+    """Bool `[N]`: the labels that are neither padding nor `unknown_index`, which may stand among names."""
+    return ~np.isin(as_texts(labels), [str(PADDING), str(unknown_index)])
+
+
+def as_labels(labels: np.ndarray, where: str, classes: Classes, unknown_index: int | None) -> np.ndarray:
+    """Int64 places among the classes, or `PADDING`, or `unknown_index` for a class that the model lacks."""
+    if unknown_index in {*range(classes.size), *(classes.numbers or ())}:
+        raise ValueError(f"--unknown-index {unknown_index} stands for one of the classes. Use a label such as -1.")
+    texts, given = np.array(as_texts(labels)), of_classes(labels, unknown_index)
+    places = np.full(len(labels), -1, np.int64)
+    places[given] = class_indices(labels[given], where, classes)
+    faulty = given & (places < 0)
+    strangers = [*filter(is_word, dict.fromkeys(texts[faulty].tolist()))] if unknown_index is not None else []
+    if places.max() < 0:  # then the fault is not in some rows
+        raise no_such_class(labels, faulty, where, classes, "No label is a class, so check --labels-key too.")
+    if (unexplained := faulty & ~np.isin(texts, strangers)).any():
+        number = re.fullmatch(r"-?\d+", texts[unexplained][0])
+        flag = f"--unknown-index {number[0] if number else -1}"
+        remedy = f"If it is a class that the model lacks, pass {flag}. Otherwise mend or remove that row."
+        raise no_such_class(labels, unexplained, where, classes, remedy)
+    if strangers:
+        warnings.warn(
+            f"{where} names no class of the model in {faulty.sum():,} of {len(labels):,} rows, so those count as "
+            f"unknown. Check the spelling of {listing(strangers)}.",
+            stacklevel=2,
+        )
+    return np.where(places >= 0, places, np.where(texts == str(PADDING), PADDING, unknown_index or 0))

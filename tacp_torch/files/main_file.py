@@ -1,26 +1,27 @@
 """The file that holds the logits: a table or named arrays, behind one interface."""
 
 import re
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
 from tacp_torch.files.arrays import Arrays, open_file
-from tacp_torch.files.labels import may_be_labels, pick_labels
+from tacp_torch.files.labels import marks_labels, may_be_class, may_be_labels, pick_labels
 from tacp_torch.files.names import GROUPS, IDS, LABELS, WEIGHTS, Role, folded, is_identifier, plain, says_probabilities
+from tacp_torch.files.one_hot import find_one_hot, from_columns
 from tacp_torch.files.scores import Scores, read_scores
-from tacp_torch.files.side_files import Found, find_labels, indexes_rows, keyed_column, read_array, vectors
-from tacp_torch.files.table import Table, is_fraction, is_number
-from tacp_torch.files.text import TextTable, settle_header
-from tacp_torch.files.values import as_logits, parse_cells
+from tacp_torch.files.side_files import find_labels, indexes_rows, keyed_column, read_array, vectors
+from tacp_torch.files.table import Table, is_fraction
+from tacp_torch.files.text import settle_header
+from tacp_torch.files.values import Found, as_logits, parse_cells
 
 
 class ArrayFile:
     """Named arrays, of which `key` or a usual name picks the logits."""
 
     def __init__(self, path: Path, arrays: Arrays, role: Role, key: str | None) -> None:
-        self.path, self.names = path, list(arrays)
+        self.path, self.names, self.sheet = path, list(arrays), None
         found = read_array(arrays, role, key, path)
         self._scores = Scores(as_logits(found.value, found.where), found.name, says_probabilities(found.name))
         self._arrays = {name: load for name, load in arrays.items() if name != found.name}
@@ -34,25 +35,20 @@ class ArrayFile:
         name = find_labels(self._arrays, self.path) if by_usual_name else role.find([*self._arrays], key, self.path)
         return None if name is None else read_array(self._arrays, role, name, self.path)
 
-    def identifiers(self, shared: Collection[str] = ()) -> dict[str, list[str]]:
+    def identifiers(self, numbers: bool = False) -> dict[str, list[str]]:
         """The arrays that may tell the rows apart."""
         return vectors(self._arrays, lambda name: bool(name) and is_identifier(name), self.rows)
 
-    def other_columns(self) -> Iterator[tuple[str, Sequence[str]]]:
-        """Nothing: arrays are read only by name."""
-        return iter(())
-
-    def scores(self, labels: np.ndarray | None, expected: int | None) -> Scores:
+    def scores(self, labels: np.ndarray | None, expected: int | None, keys: Sequence[str]) -> Scores:
         return self._scores
 
 
 class TableFile:
-    """A table. The columns that `find` and `identifiers` have given out are never classes, so `scores` comes last."""
+    """A table. The columns that `find` has given out are never classes, so `scores` comes last."""
 
     def __init__(self, table: Table, role: Role, key: str | None) -> None:
-        if isinstance(table, TextTable):
-            settle_header(table)
-        self.path, self.names, self.rows = table.path, table.names, len(table)
+        settle_header(table)
+        self.path, self.names, self.rows, self.sheet = table.path, table.names, len(table), table.sheet
         self._table, self._role, self._key = table, role, key
         self._texts = table.text_columns()
         named = [j for j, name in enumerate(self.names) if is_identifier(name)]
@@ -75,7 +71,14 @@ class TableFile:
             return None
         if key is None and role is LABELS:
             free = [j for j in self._labels if j not in self._taken and j not in self._ids]
+            zeros = [j for j in free if {*table.column(j)} <= {"0", "0.0"} and plain(self.names[j]) in ("y", "target")]
+            free = [j for j in free if j not in zeros] or free  # such a column is a class that is never predicted
             key = pick_labels({self.names[j]: table.column(j) for j in free}, self.path, self.names)
+        if role is LABELS and (key is None or table.position(key) is None):
+            marked = (j for j, name in enumerate(self.names) if marks_labels(name, key))
+            if len(flags := find_one_hot(table, marked)) > 1:
+                self._taken |= dict.fromkeys(flags, role)
+                return from_columns(table, flags)
         if key is None:
             return None
         j = keyed_column(table, role, key)
@@ -86,33 +89,23 @@ class TableFile:
             return Found(parse_cells(cells, where), where, name)
         return Found(table.numbers([j])[:, 0] if role is WEIGHTS else np.array(cells), where, name)
 
-    def identifiers(self, shared: Collection[str] = ()) -> dict[str, list[str]]:
-        """The columns that may tell the rows apart: text, indices, and whole numbers under a `shared` name."""
-        also = {plain(name) for name in shared if not name.isdecimal()}
-        first = self._table.cells(0)
-        whole = (j for j, name in enumerate(self.names) if plain(name) in also and not is_fraction(first[j]))
-        numbers = [j for j in self._table.discrete_columns(whole) if j not in self._labels]
-        self._ids = sorted({*self._ids, *numbers})
-        labels = [j for j in self._labels if j not in self._ids]
-        labels += [j for j, role in self._taken.items() if role is LABELS]
-        return {self.names[j]: self._table.column(j) for j in sorted({*self._ids, *self._texts} - {*labels})}
+    def identifiers(self, numbers: bool = False) -> dict[str, list[str]]:
+        """The columns that may tell the rows apart: text, indices, and if asked any whole `numbers` that vary."""
+        table = self._table
+        whole = table.discrete_columns(j for j, cell in enumerate(table.cells(0)) if numbers and not is_fraction(cell))
+        found = {*self._ids, *self._texts, *(j for j in whole if len({*table.column(j)}) > 1)}
+        labels = {j for j, role in self._taken.items() if role is LABELS}
+        return {self.names[j]: table.column(j) for j in sorted(found - labels)}
 
-    def other_columns(self) -> Iterator[tuple[str, Sequence[str]]]:
-        """The columns of words or whole numbers that serve no purpose so far."""
-        first = self._table.cells(0)
-        free = (j for j, cell in enumerate(first) if j not in self._taken and (cell.isdecimal() or not is_number(cell)))
-        return ((self.names[j], self._table.column(j)) for j in free)
-
-    def scores(self, labels: np.ndarray | None, expected: int | None) -> Scores:
+    def scores(self, labels: np.ndarray | None, expected: int | None, keys: Sequence[str]) -> Scores:
         table = self._table
         summary = re.fullmatch(r"(grand_)?totals?|sum|mean|average", plain(table.cells(-1)[0]))
         if summary and 0 not in self._taken and 0 not in self._labels:
             raise ValueError(f"{self.path}, {table.place(-1)} is a summary, not an example. Remove it.")
-        others = {*self._taken, *self._ids, *self._labels, *self._texts}
-        columns = [j for j in range(len(self.names)) if j not in others]
-        scores = read_scores(table, columns, self._role, self._key, labels, expected)
-        self._taken |= {j: self._role for j in columns if self.names[j] in scores.headings}
-        return scores
+        by_name = (j for j in (*self._ids, *self._labels) if not may_be_class(self.names[j], table.column(j)))
+        others = {*self._taken, *self._texts, *by_name}
+        columns = [j for j, name in enumerate(self.names) if j not in others and name not in keys]
+        return read_scores(table, columns, self._role, self._key, labels, expected)
 
 
 MainFile = ArrayFile | TableFile

@@ -155,9 +155,13 @@ def is_detail(name: str) -> bool:
 
 
 def names_scores(affix: str) -> bool:
-    """Whether the part of a heading before or after a class's name, such as `prediction_score`, stands for scores."""
-    words = set(_spaced(affix).split("_"))
-    return words <= _SCORE_WORDS | _FILLERS and not words <= _FILLERS
+    """Whether the part of a heading beside a class's name, such as `pred_score` or `logits_epoch_4`, means scores."""
+    words = _spaced(affix).split("_")
+    if {*words} <= _SCORE_WORDS | _FILLERS:
+        return not {*words} <= _FILLERS
+    one_value = is_detail(words[-1]) and {"logits", "probs"}.isdisjoint(words)  # as in `logit_fold_2`
+    ranked = any(re.fullmatch(r"(top|rank|max)k?\d*", word) for word in words)
+    return not ({"logit", "logits", *_PROBS}.isdisjoint(words) or one_value or ranked)
 
 
 def _spaced(name: str) -> str:

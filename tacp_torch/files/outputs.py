@@ -8,12 +8,13 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from tacp_torch.files import values
 from tacp_torch.files.joining import best_identifier
-from tacp_torch.files.labels import label_numbers, refuse_predictions
+from tacp_torch.files.labels import as_labels, label_numbers, of_classes, refuse_predictions
 from tacp_torch.files.main_file import MainFile, open_main_file
 from tacp_torch.files.names import (
     COUNTS,
@@ -28,9 +29,11 @@ from tacp_torch.files.names import (
     misplaced,
     plain,
 )
+from tacp_torch.files.one_hot import meanings
 from tacp_torch.files.probabilities import as_probabilities
 from tacp_torch.files.scores import Scores
-from tacp_torch.files.side_files import Found, read_labels, read_per_class
+from tacp_torch.files.side_files import read_labels, read_per_class
+from tacp_torch.files.values import PADDING, Found
 
 File = str | os.PathLike[str]
 
@@ -46,6 +49,8 @@ class Origin:
         labels_key: The name of the array or column of labels; empty if it has none.
         joined_on: The column by which a file of labels was matched to the logits, unless that was by order.
         id_key: The name of the array or column of `ids`.
+        sheet: The sheet that holds the logits, in a workbook.
+        one_hot: The headings of the labels' columns, if they were one-hot.
     """
 
     logits_key: str = ""
@@ -54,6 +59,8 @@ class Origin:
     labels_key: str | None = None
     joined_on: str | None = None
     id_key: str | None = None
+    sheet: str | None = None
+    one_hot: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -111,6 +118,7 @@ def read_outputs(
     groups_key: str | None = None,
     id_key: str | None = None,
     first_label: int | None = None,
+    unknown_index: int | None = None,
     num_classes: int | None = None,
     probs: bool = False,
     need_labels: bool = True,
@@ -119,11 +127,12 @@ def read_outputs(
     """Read the logits in `file`, and the rest from there too unless given a file of its own.
 
     A key picks an array or a column whose name is not a usual one. Weights and groups are read only by their keys.
-    `first_label` is the number that the labels give the first class. `num_classes`, if known, settles doubts about
-    which columns of a table are classes. The values are probabilities if `probs` or their name says so. Without
-    `need_labels`, missing or faulty labels give None; without `use_counts`, counts are not read. A file that cannot
-    be read for certain raises `ValueError`, or `OSError` if it cannot be opened. The formats are listed in
-    `docs/files.md`.
+    `first_label` is the number that the labels give the first class. `unknown_index` is the label of a class that the
+    model lacks, and is also given to any name that is no class. `num_classes`, if known, settles doubts about which
+    columns of a table are classes. The values are probabilities if `probs` or their name says so. Rows labelled -100
+    are left out. Without `need_labels` every row stays, and missing or faulty labels give None; without `use_counts`,
+    counts are not read. A file that cannot be read for certain raises `ValueError`, or `OSError` if it cannot be
+    opened. The formats are listed in `docs/files.md`.
     """
     main = open_main_file(Path(file), PROBS if probs else LOGITS, logits_key)
     weights, groups, ids = (
@@ -135,11 +144,7 @@ def read_outputs(
     with _unless_faulty(LABELS, labels_optional):
         found = _find_labels(main, labels, labels_key, ids)
 
-    # The labels are evidence of which columns are classes.
-    evidence = found.value if found else None
-    if evidence is not None and evidence.dtype.kind != "U" and first_label:
-        evidence = evidence.astype(float) - first_label
-    scores = main.scores(evidence, num_classes)
+    scores = main.scores(_evidence(found, first_label, unknown_index), num_classes, found.keys if found else ())
     logits = values.as_logits(scores.values, str(file))
     if found is None and need_labels:
         choices = f" {LABELS.choices(main.names)}" if len(main.names) > 1 else ""
@@ -147,16 +152,35 @@ def read_outputs(
     names = _class_names(main, scores, class_names, names_key)
 
     spellings = names or (None if all(heading.isdecimal() for heading in scores.headings) else scores.headings)
-    classes, y = values.Classes(logits.shape[1], spellings), None
+    numbers = range(first_label, first_label + logits.shape[1]) if first_label else None
+    as_headed = first_label and scores.numbers and scores.numbers[0] == first_label
+    classes, y = values.Classes(logits.shape[1], spellings, scores.numbers if as_headed else numbers), None
     with _unless_faulty(LABELS, labels_optional):
-        classes = classes._replace(numbers=_numbers(scores, found, first_label))
-        y = found and _labels(main, found, logits, classes, guessed=labels is None and labels_key is None)
+        if found:
+            if found.one_hot:
+                found = found._replace(value=meanings(found, classes)[found.value])
+            if first_label is None and not found.one_hot:
+                classes = classes._replace(numbers=label_numbers(found, scores, unknown_index))
+            places = as_labels(found.value, found.where, classes, unknown_index)
+            guessed = labels is None and labels_key is None and plain(found.name) not in LABELS.usual[0]
+            if guessed and places.tolist() == logits.argmax(1).tolist():
+                others = {n: cells for n, cells in main.identifiers(numbers=True).items() if n not in scores.headings}
+                refuse_predictions(found.name, places, others, classes, main.path)
+            y = torch.from_numpy(places)
     n = _find_per_class(main, COUNTS, counts, counts_key, classes.size) if use_counts else None
 
     ids = ids or _usual_ids(main, names or ())
+    used = y != PADDING if y is not None and need_labels and unknown_index != PADDING else torch.tensor(True)
+    values.refuse_non_finite(logits, used, str(file))
+    if y is not None and not used.all():
+        warnings.warn(f"Left out {(~used).sum():,} of {len(y):,} rows, labelled -100 as padding.", stacklevel=2)
+        logits, y = logits[used], y[used]
+        weights, groups, ids = (x and x._replace(value=x.value[used.numpy()]) for x in (weights, groups, ids))
     group_ids, group_names = values.as_groups(groups.value, groups.where) if groups else (None, None)
     are_probs = probs or scores.are_probs
-    label_name, joined_on = (found.name, found.joined_on) if found and y is not None else (None, None)
+    origin = Origin(scores.name, scores.headings, scores.left_out, id_key=ids.name if ids else None, sheet=main.sheet)
+    if found and y is not None:
+        origin = replace(origin, labels_key=found.name, joined_on=found.joined_on, one_hot=found.one_hot)
     return ModelOutputs(
         as_probabilities(logits) if are_probs else logits,
         "probs" if are_probs else "logits",
@@ -167,7 +191,7 @@ def read_outputs(
         group_ids,
         group_names,
         tuple(values.as_texts(ids.value)) if ids else None,
-        Origin(scores.name, scores.headings, scores.left_out, label_name, joined_on, ids.name if ids else None),
+        origin,
     )
 
 
@@ -189,8 +213,18 @@ def _one_per_row(found: Found | None, main: MainFile, role: Role) -> Found | Non
 def _find_labels(main: MainFile, own: File | None, key: str | None, ids: Found | None) -> Found | None:
     if own is None:
         return _one_per_row(main.find(LABELS, key), main, LABELS)
-    identifiers = main.identifiers if ids is None else lambda _: {ids.name: values.as_texts(ids.value)}
-    return _one_per_row(read_labels(Path(own), key, main.path, main.rows, identifiers), main, LABELS)
+    keys = main.identifiers(numbers=True) if ids is None else {ids.name: values.as_texts(ids.value)}
+    return _one_per_row(read_labels(Path(own), key, main.path, main.rows, main.names, keys), main, LABELS)
+
+
+def _evidence(labels: Found | None, first_label: int | None, unknown_index: int | None) -> np.ndarray | None:
+    """What the labels tell of the class columns: names, or places from 0 with -1 in the rows that tell nothing."""
+    if labels is None or labels.one_hot:
+        return None if labels is None else np.array(labels.one_hot)
+    known = of_classes(labels.value, unknown_index)
+    if labels.value.dtype.kind == "U":
+        return labels.value[known]
+    return np.where(known, labels.value.astype(float) - (first_label or 0), -1)
 
 
 def _find_per_class(main: MainFile, role: Role, own: File | None, key: str | None, classes: int) -> Found | None:
@@ -207,25 +241,6 @@ def _class_names(main: MainFile, scores: Scores, own: File | None, key: str | No
             f"{own} and the header of {main.path} order the classes differently, as {name!r} shows. Sort one."
         )
     return names or scores.class_names
-
-
-def _numbers(scores: Scores, labels: Found | None, first_label: int | None) -> Sequence[int] | None:
-    """The number by which the labels refer to each class, unless that is its place from 0."""
-    if first_label is not None:
-        if first_label and scores.numbers and scores.numbers[0] == first_label:
-            return scores.numbers
-        return range(first_label, first_label + scores.values.shape[1]) if first_label else None
-    if labels is None or labels.value.dtype.kind == "U" or scores.numbers is None:
-        return None
-    return label_numbers(scores.values, labels.value, scores.numbers, labels.where)
-
-
-def _labels(main: MainFile, found: Found, logits: Tensor, classes: values.Classes, *, guessed: bool) -> Tensor:
-    labels = values.as_labels(found.value, found.where, classes)
-    if guessed and plain(found.name) not in LABELS.usual[0] and torch.equal(labels, logits.argmax(1)):
-        spellings = [[str(number) for number in classes.numbers or range(classes.size)], classes.names or ()]
-        refuse_predictions(found.name, labels.numpy(), main.other_columns(), spellings, main.path)
-    return labels
 
 
 def _usual_ids(main: MainFile, class_names: Sequence[str]) -> Found | None:

@@ -6,6 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from tacp_torch.files.values import as_array
+
 _TOLERANCE = 0.05  # how far from 1 a predictor lets a row's sum be
 
 
@@ -39,20 +41,16 @@ def full_share(values: np.ndarray, rows: float = 1.0) -> int | None:
 
 def may_be_probabilities(values: Tensor) -> bool:
     """Whether `values` `[N, K]` look like probabilities or percentages, but for a few faulty rows."""
-    return bool(values.min() >= 0) and full_share(_as_array(values), rows=0.9) is not None
+    return bool(values.min() >= 0) and full_share(as_array(values), rows=0.9) is not None
 
 
 def as_probabilities(values: Tensor) -> Tensor:
     """Percentages as shares of 1, with the rows rescaled that rounding took too far from that sum."""
     if values.min() < 0:
         return values
-    if full_share(_as_array(values), rows=0.5) == 100:
+    if full_share(as_array(values), rows=0.5) == 100:
         values = (values if values.dtype == torch.float64 else values.float()) / 100
-    array = _as_array(values)
+    array = as_array(values)
     total = torch.from_numpy(array.sum(1, dtype=np.float64))
     far = ((total - 1).abs() > _TOLERANCE - 1e-6) & torch.from_numpy(sum_to_one(array))
     return torch.where(far[:, None], (values / total[:, None]).to(values.dtype), values) if far.any() else values
-
-
-def _as_array(values: Tensor) -> np.ndarray:
-    return (values if values.dtype == torch.float64 else values.float()).cpu().numpy()

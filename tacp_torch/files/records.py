@@ -6,70 +6,31 @@ so that they are read as a CSV with those headings would be.
 
 import json
 import re
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from tacp_torch.files.names import LOGITS
-from tacp_torch.files.table import Table
+from tacp_torch.files.table import Table, reading
 from tacp_torch.support.extras import require
 
-Column = np.ndarray | list[str]
-"""Numbers in their stored precision, or text. A missing cell is empty text."""
+Columns = Iterator[tuple[str, np.ndarray]]
 
 
-@dataclass
-class TypedTable(Table):
-    """Named columns. `lines` are the rows' line numbers, in a file that has lines."""
-
-    path: Path
-    header: list[str]
-    columns: list[Column]
-    lines: list[int] | None = None
-
-    def __len__(self) -> int:
-        return len(self.columns[0])
-
-    def cells(self, row: int) -> list[str]:
-        return [str(column[row]) for column in self.columns]
-
-    def column(self, j: int) -> list[str]:
-        return [str(cell) for cell in self.columns[j]]
-
-    def place(self, row: int) -> str:
-        return f"line {self.lines[row]}" if self.lines else f"row {row % len(self) + 1}"
-
-    def numbers(self, columns: Sequence[int]) -> np.ndarray:
-        texts = [j for j in columns if isinstance(self.columns[j], list)]
-        parsed: dict[int, Column] = {}
-        if texts:
-            part = TypedTable(self.path, [self.header[j] for j in texts], [self.columns[j] for j in texts], self.lines)
-            parsed = dict(zip(texts, Table.numbers(part, range(len(texts))).T, strict=True))
-        values = np.stack([parsed.get(j, self.columns[j]) for j in columns], 1)
-        return values if values.dtype.kind == "f" else values.astype(np.float64)
-
-
-def read_parquet(path: Path) -> TypedTable:
+def read_parquet(path: Path) -> Table:
     arrow, parquet = require("pyarrow", "parquet"), require("pyarrow.parquet", "parquet")
     if int(arrow.__version__.partition(".")[0]) < 16:  # old releases unpickle the types that a file declares
         raise ImportError(f"Parquet needs pyarrow 16 or later, not {arrow.__version__}. Run `pip install -U pyarrow`.")
-    try:
-        with path.open("rb") as file:
-            content = parquet.ParquetFile(file).read()
-    except MemoryError:
-        raise
-    except (arrow.ArrowException, OSError, ValueError) as error:
-        reason = str(error).partition("\n")[0][:120]
-        raise ValueError(f"{path} is cut short or damaged ({reason}). Save or download it again.") from error
+    with reading(path), path.open("rb") as file:
+        content = parquet.ParquetFile(file).read()
     names = [re.sub(r"^__index_level_\d+__$", "", name) for name in content.column_names]  # the index of pandas
     pairs = zip(names, content.columns, strict=True) if content.num_rows else ()
     return _table(path, [part for name, column in pairs for part in _from_arrow(arrow, name, column, path)], None)
 
 
-def _from_arrow(arrow: Any, name: str, column: Any, path: Path) -> Iterator[tuple[str, Column]]:
+def _from_arrow(arrow: Any, name: str, column: Any, path: Path) -> Columns:
     def is_numeric(array: Any) -> bool:
         return not array.null_count and (arrow.types.is_floating(array.type) or arrow.types.is_integer(array.type))
 
@@ -99,7 +60,7 @@ def is_json_lines(path: Path, text: str) -> bool:
     return re.match(r'\s*\{\s*"[^\n]*\}[ \t]*\n\s*\{', text) is not None
 
 
-def read_json_lines(path: Path, text: str) -> TypedTable:
+def read_json_lines(path: Path, text: str) -> Table:
     if re.match(r"\s*\[\s*\n", text):
         raise ValueError(f"{path} holds one JSON list, not an object on each line. End its name with .json.")
     lines, records = [], []
@@ -107,7 +68,7 @@ def read_json_lines(path: Path, text: str) -> TypedTable:
         if not line.strip():
             continue
         try:
-            record = json.loads(line, object_pairs_hook=_object)
+            record = json.loads(line, object_pairs_hook=_object, strict=False)
         except (ValueError, RecursionError) as error:
             raise ValueError(
                 f"{path}, line {number} is not valid JSON ({getattr(error, 'msg', error)}). Write one whole object "
@@ -124,17 +85,22 @@ def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return content
 
 
-def table_of_records(path: Path, records: list[dict[str, Any]], lines: list[int] | None = None) -> TypedTable:
+def table_of_records(path: Path, records: list[dict[str, Any]], lines: list[int] | None = None) -> Table:
     return _table(path, list(_flatten("", records, path)) if records else [], lines)
 
 
-def _table(path: Path, columns: list[tuple[str, Column]], lines: list[int] | None) -> TypedTable:
+def _table(path: Path, columns: list[tuple[str, np.ndarray]], lines: list[int] | None) -> Table:
     if not columns:
         raise ValueError(f"{path} has no rows. Save it again.")
-    return TypedTable(path, [name.strip() for name, _ in columns], [column for _, column in columns], lines)
+    header, arrays = [name.strip() for name, _ in columns], [array for _, array in columns]
+    return (
+        Table(path, header, arrays, lines)
+        if lines
+        else Table(path, header, arrays, range(1, len(arrays[0]) + 1), "row")
+    )
 
 
-def _flatten(name: str, cells: list[Any], path: Path, depth: int = 0) -> Iterator[tuple[str, Column]]:
+def _flatten(name: str, cells: list[Any], path: Path, depth: int = 0) -> Columns:
     """The plain columns that a column of Python values amounts to."""
     kinds = {type(cell) for cell in cells}
     if kinds <= {int, float}:
@@ -159,4 +125,5 @@ def _flatten(name: str, cells: list[Any], path: Path, depth: int = 0) -> Iterato
                 f"{path}: {name!r} has {widths[0]} values in row 1 but {widths[row]} in row {row + 1}. "
                 "Every row needs a score for every class."
             )
-    yield name, ["" if cell is None else "<bytes>" if isinstance(cell, bytes) else str(cell) for cell in cells]
+    texts = ["" if cell is None else "<bytes>" if isinstance(cell, bytes) else str(cell) for cell in cells]
+    yield name, np.array(texts, object)

@@ -10,6 +10,7 @@ import numpy as np
 
 from tacp_torch.files import headings
 from tacp_torch.files.evidence import NAMED, WHOLE, Findings, weigh_columns
+from tacp_torch.files.headings import option_for
 from tacp_torch.files.names import (
     LOGITS,
     Role,
@@ -25,6 +26,7 @@ from tacp_torch.files.names import (
 from tacp_torch.files.probabilities import full_share
 from tacp_torch.files.table import Table, is_number
 
+_RANKED_CLASS = re.compile(r".*(labels?|class(es)?|preds?|predictions?|names?|index|indices|ids?)_?[12]|.*_1_label")
 _ONE_PER_CLASS = (
     "Prediction sets need a score for every class, not only the predicted class's: save one column per class. "
     "For a binary model save the columns [0, logit], or [1 - p, p] with --probs."
@@ -66,8 +68,14 @@ def read_scores(
     if key is not None:
         family = headings.keyed_family(table, columns, key)
     else:
-        usable = [j for j in columns if folded(names[j]) in words or not _is_patchy_detail(table, j)]
-        family = headings.find_family(table, usable, role, words, lambda some: _are_shares(table, some))
+        details = [j for j in columns if is_detail(names[j]) and folded(names[j]) not in words]
+        usable = [j for j in columns if j not in details or all(map(is_number, table.column(j)))]  # a class has no gaps
+        family = headings.find_family(table, usable, role, words)
+        if len(family.columns) != expected and not family.covers(words) and (one := headings.first_of_several(family)):
+            raise ValueError(
+                f"{table.path} seems to hold several sets of scores. Pick one with {option_for(table, one, columns)}, "
+                f"or if every column is a class pass {option_for(table, family.columns, columns)}."
+            )
     if len(family.columns) < 2:
         raise _too_few(table, family.columns)
     values = table.numbers(family.columns)
@@ -77,9 +85,9 @@ def read_scores(
         forms = (family.names, [names[j] for j in family.columns], without_common_words(family.names))
         labelled = np.array([any(folded(name) in words for name in column) for column in zip(*forms, strict=True)])
         numbered = table.header is not None and headings.numbers_in(forms[1]) not in (None, [*range(len(labelled))])
-        by_place = not numbered or (labels is not None and not words and bool((labels == 0).any()))
-        findings = weigh_columns(values, family.names, labelled, labels if words or by_place else None)
-        reasons = _decide(table, family, columns, findings, labels is not None, expected)
+        by_place = not numbered or (labels is not None and not words and (labels == 0).any() and "0" not in forms[1])
+        found = weigh_columns(values, family.names, labelled, labels if words or by_place else None)
+        reasons = _decide(table, family.columns, columns, found, labels is not None, expected)
     kept = [k for k, j in enumerate(family.columns) if j not in reasons]
     if len(kept) < 2:
         raise _too_few(table, family.columns)
@@ -97,7 +105,7 @@ def read_scores(
         why = "".join(f" {names[j]!r} {reasons[j]}." for j in surprising[:3] if j in reasons)
         warnings.warn(
             f"Left out these columns of {table.path}: {listing([names[j] for j in surprising])}.{why} "
-            f"To settle which are classes, pass {_option(table, chosen, columns)}.",
+            f"To settle which are classes, pass {option_for(table, chosen, columns)}.",
             stacklevel=2,
         )
     own = tuple(names[j] for j in chosen)
@@ -116,31 +124,27 @@ def read_scores(
 
 
 def _decide(
-    table: Table, family: headings.Family, columns: list[int], found: Findings, has_labels: bool, expected: int | None
+    table: Table, family: list[int], columns: list[int], found: Findings, has_labels: bool, expected: int | None
 ) -> dict[int, str]:
     """The columns to leave out, with the reasons. Where that is unclear, ask."""
-    stray, doubtful = ({family.columns[k]: why for k, why in part.items()} for part in (found.stray, found.doubtful))
-    kept = [j for j in family.columns if j not in stray]
+    stray, doubtful = ({family[k]: why for k, why in part.items()} for part in found)
+    kept = [j for j in family if j not in stray]
     if not doubtful or len(kept) in (0, 1, expected):
         return stray
     rest = [j for j in kept if j not in doubtful]
     if len(rest) == expected:
         return stray | doubtful
     j, why = next(iter(doubtful.items()))
-    name, with_it = table.names[j], _option(table, kept, columns)
+    name, with_it = table.names[j], option_for(table, kept, columns)
     if not has_labels and set(doubtful.values()) == {NAMED}:
         warnings.warn(f"Took column {name!r} of {table.path} for a class. If it is one, pass {with_it}.", stacklevel=2)
         return stray
     as_labels = f" If it is the labels, pass --labels-key {shlex.quote(name)}." if why == WHOLE else ""
-    without = f"If it is not, pass {_option(table, rest, columns)}." if len(rest) > 1 else _ONE_PER_CLASS
+    without = f"If it is not, pass {option_for(table, rest, columns)}." if len(rest) > 1 else _ONE_PER_CLASS
     raise ValueError(
         f"Column {name!r} of {table.path} {why}, so it may not be a class.{as_labels} "
         f"If it is a class, pass {with_it}. {without}"
     )
-
-
-def _option(table: Table, chosen: list[int], columns: list[int]) -> str:
-    return f"--logits-key {shlex.quote(headings.key_for(table, chosen, columns))}"
 
 
 def _numbers(table: Table, family: headings.Family, kept: list[int], values: np.ndarray) -> list[int] | None:
@@ -153,16 +157,6 @@ def _numbers(table: Table, family: headings.Family, kept: list[int], values: np.
     if LOGITS.is_usual(family.affix) and 0 <= min(numbers) <= 1 and (repeats or not full_share(values[:, kept])):
         raise ValueError(f"The {family.affix!r} columns of {table.path} skip or repeat a number. Save one per class.")
     return None if repeats else numbers
-
-
-def _are_shares(table: Table, columns: list[int]) -> bool:
-    first = table.cells(0)
-    return all(is_number(first[j]) for j in columns) and full_share(table.numbers(columns)) is not None
-
-
-def _is_patchy_detail(table: Table, j: int) -> bool:
-    """Whether column `j` is such as `age`, with gaps. A class's column has none."""
-    return is_detail(table.names[j]) and not all(map(is_number, table.column(j)))
 
 
 def _too_few(table: Table, columns: list[int]) -> ValueError:
@@ -186,17 +180,10 @@ def _refuse_lists_in_cells(table: Table) -> None:
 
 def _refuse_rankings(table: Table, chosen: list[int], values: np.ndarray) -> None:
     """Stop at the scores of each row's best, second best, ... class, which look like those of classes 1, 2, ..."""
-    ranked = [name for name in table.names if re.search(r"(top|rank)_?2(_|$)", plain(name))]
-    beside = [
-        name
-        for j, name in enumerate(table.names)
-        if re.fullmatch(
-            r".*(labels?|class(es)?|preds?|predictions?|names?|index|indices|ids?)_?[12]|.*_1_label", plain(name)
-        )
-        and j not in chosen
-    ]
-    if (ranked or beside) and len(values) > 2 and (values[:, :-1] >= values[:, 1:]).all():
+    others = (name for j, name in enumerate(table.names) if j not in chosen and _RANKED_CLASS.fullmatch(plain(name)))
+    ranked = [*(name for name in table.names if re.search(r"(top|rank)_?2(_|$)", plain(name))), *others]
+    if ranked and len(values) > 2 and (values[:, :-1] >= values[:, 1:]).all():
         raise ValueError(
             f"The scores of {table.path} fall from left to right in every row, and it has a column "
-            f"{(ranked or beside)[0]!r}, so they seem to be sorted by rank and not by class. {_ONE_PER_CLASS}"
+            f"{ranked[0]!r}, so they seem to be sorted by rank and not by class. {_ONE_PER_CLASS}"
         )

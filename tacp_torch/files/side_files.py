@@ -1,26 +1,18 @@
 """Labels, counts and class names that come in files of their own."""
 
+import re
 import warnings
 from collections.abc import Callable, Collection, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
 
 from tacp_torch.files.arrays import Arrays, open_file, open_unless_text
-from tacp_torch.files.joining import Columns, find_links, join
+from tacp_torch.files.joining import Columns, Link, find_links, join
 from tacp_torch.files.labels import may_be_labels, pick_labels
 from tacp_torch.files.names import COUNTS, LABELS, NAMES, Role, is_identifier, is_row_id, is_truth, plain
+from tacp_torch.files.one_hot import find_one_hot, from_columns, from_flags, is_one_hot
 from tacp_torch.files.table import Table, counts_rows, is_number, without_zero_decimals
-from tacp_torch.files.text import TextTable, read_lines
-from tacp_torch.files.values import as_column, as_texts, parse_cells
-
-
-class Found(NamedTuple):
-    """An array or a column, with its description for messages, its name, and the columns it was joined on."""
-
-    value: Any
-    where: str
-    name: str = ""
-    joined_on: str | None = None
+from tacp_torch.files.text import read_text
+from tacp_torch.files.values import Found, as_column, as_texts, parse_cells
 
 
 def read_array(arrays: Arrays, role: Role, key: str | None, path: Path) -> Found:
@@ -32,15 +24,14 @@ def read_array(arrays: Arrays, role: Role, key: str | None, path: Path) -> Found
     if name is None and len(names) != 1:
         raise ValueError(f"{path} has no {role.what} under a usual name. {role.choices(names)}")
     name = names[0] if name is None else name
-    return Found(arrays[name](), f"{name!r} in {path}" if name else str(path), name)
+    found = Found(arrays[name](), f"{name!r} in {path}" if name else str(path), name)
+    return from_flags(found) if role is LABELS else found
 
 
 def find_labels(arrays: Arrays, path: Path) -> str | None:
     """The name of the array of true labels."""
     usual = LABELS.find(list(arrays), None, path)
-    if not any(is_truth(name) for name in arrays if name != usual):
-        return usual
-    candidates = vectors(arrays, may_be_labels, None)
+    candidates = vectors(arrays, may_be_labels, None) if any(is_truth(name) for name in arrays if name != usual) else {}
     if usual is not None and usual not in candidates:
         return usual
     return pick_labels({n: c for n, c in candidates.items() if not usual or len(c) == len(candidates[usual])}, path)
@@ -60,37 +51,46 @@ def vectors(arrays: Arrays, wanted: Callable[[str], bool], rows: int | None) -> 
     return found
 
 
-def read_labels(
-    path: Path, key: str | None, main: Path, rows: int, identifiers: Callable[[Collection[str]], Columns]
-) -> Found:
-    """The labels in `path`, in the order of the `rows` of `main`.
-
-    Args:
-        identifiers: Gives the columns of `main` that may tell its rows apart, given the names in this file.
-    """
+def read_labels(path: Path, key: str | None, main: Path, rows: int, headings: Sequence[str], ours: Columns) -> Found:
+    """The labels in `path`, in the order of the `rows` of `main`, which has these `headings` and the keys `ours`."""
     content = open_file(path)
-    if isinstance(content, Table):
-        if cells := _laid_out_as_a_row(content, key, rows):
-            return Found(parse_cells(cells, str(path)), str(path))
-        _settle_header(content, LABELS, key, rows, identifiers)
-        names = content.names
-        theirs = {names[j]: content.column(j) for j in content.discrete_columns(range(len(names)))}
-        links = find_links(identifiers(names), {n: cells for n, cells in theirs.items() if not may_be_labels(n)})
-        keys = {link.their_name for link in links} if len(names) > 1 else set()
-        column = _pick_column(content, LABELS, key, rows, keys)
-        found = Found(
-            parse_cells(content.column(column), str(path)), str(path), names[column] if content.header else ""
-        )
-    else:
+    if not isinstance(content, Table):
         found = read_array(content, LABELS, key, path)
-        theirs = vectors(content, is_identifier, None)
-        links, column = find_links(identifiers(list(theirs)), theirs), None
-    links = [link for link in links if link.their_name != (found.name if column is None else names[column])]
+        links = find_links(ours, vectors(content, lambda name: is_identifier(name) and name != found.name, None))
+    elif cells := _laid_out_as_a_row(content, key, rows):
+        return Found(parse_cells(cells, str(path)), str(path))
+    else:
+        _settle_header(content, LABELS, key, rows, {plain(name) for name in ours})
+        found, links = _labels_of_table(content, key, rows, headings, ours)
     if not links:
         return found
     labels = as_column(found.value, found.where, len(links[0].theirs), "labels")
     joined = join(links, as_texts(labels), path, main)
-    return found if joined is None else found._replace(value=labels[joined[0]], joined_on=joined[1])
+    if joined is None:
+        return found
+    keys = (*joined[1], *(link.name for link in links if not link.missing and len({*link.ours}) == rows))
+    return found._replace(value=labels[joined[0]], joined_on=", ".join(joined[1]), keys=keys)
+
+
+def _labels_of_table(
+    table: Table, key: str | None, rows: int, headings: Sequence[str], ours: Columns
+) -> tuple[Found, list[Link]]:
+    names, where = table.names, str(table.path)
+    free = [j for j in range(len(names)) if not indexes_rows(table, j)]
+    named = {j for j in free if may_be_labels(names[j])} if key is None else {keyed_column(table, LABELS, key)}
+    flags = find_one_hot(table, free, headings)
+    taken = {*named, *flags} if is_one_hot(flags) else named
+    others = table.discrete_columns(j for j in range(len(names)) if j not in taken)
+    links = find_links(ours, {names[j]: table.column(j) for j in others})
+    if named:  # one of three one-hot columns is never the labels, whatever it is called
+        by_flags = named <= {*flags} and len(flags) > 2 and is_one_hot(flags)
+    else:
+        by_flags = len(flags) > max(1, len(free) / 2) or is_one_hot(flags)
+    if by_flags:
+        return from_columns(table, flags), links
+    j = _pick_column(table, LABELS, key, rows, {link.their_name for link in links})
+    found = Found(parse_cells(table.column(j), where), where, names[j] if table.header else "")
+    return found, [link for link in links if link.their_name != names[j]]
 
 
 def read_per_class(path: Path, role: Role, key: str | None, classes: int | None) -> Found:
@@ -99,7 +99,7 @@ def read_per_class(path: Path, role: Role, key: str | None, classes: int | None)
     if role is NAMES and key is None and path.suffix.lower() not in (".csv", ".tsv", ".jsonl", ".ndjson"):
         content = open_unless_text(path)
         if content is None:  # names may hold commas
-            return Found(read_lines(path), where)
+            return Found([line.strip() for line in read_text(path).split("\n") if line.strip()], where)
     else:
         content = open_file(path)
     if not isinstance(content, Table):
@@ -109,7 +109,7 @@ def read_per_class(path: Path, role: Role, key: str | None, classes: int | None)
     if cells := _laid_out_as_a_row(content, key, classes or 2):
         owners = content.header[-len(cells) :] if content.header and role is COUNTS else None
     else:
-        _settle_header(content, role, key, classes, None)
+        _settle_header(content, role, key, classes, ())
         column = _pick_column(content, role, key, classes, ())
         cells, owners = content.column(column), _owners(content, role, column)
     entries = cells if role is NAMES else parse_cells(cells, where).tolist()
@@ -145,24 +145,18 @@ def _laid_out_as_a_row(table: Table, key: str | None, length: int) -> list[str] 
     return cells[int(len(cells) > length and header is not None and is_row_id(header[0])) :]
 
 
-def _settle_header(
-    table: Table,
-    role: Role,
-    key: str | None,
-    length: int | None,
-    identifiers: Callable[[Collection[str]], Columns] | None,
-) -> None:
-    """Take a first row for the header if it heads words, or is the `0` that pandas writes over an unnamed column."""
-    if not isinstance(table, TextTable) or table.header is not None:
+def _settle_header(table: Table, role: Role, key: str | None, length: int | None, shared: Collection[str]) -> None:
+    """Take a first row for the header if it has usual or `shared` names, or is the `0` that pandas writes."""
+    if table.header is not None:
         return
     first = table.cells(0)
+    words = [plain(cell) for cell in first if re.fullmatch(r"[^\d./]+", cell)]
     one_too_many = length is not None and len(table) == length + 1
-    shared = {plain(name) for name in identifiers(first)} if identifiers else set()
     if (
         any(role.is_usual(cell) or LABELS.is_usual(cell) for cell in first)
         or (key is not None and key in first and not is_number(key))
         or (one_too_many and any(map(is_truth, first)))
-        or (role is LABELS and len(first) > 1 and any(_heads_identifiers(cell, shared) for cell in first))
+        or (role is LABELS and len(first) > 1 and any(is_identifier(word) or word in shared for word in words))
     ):
         table.take_header()
     elif one_too_many and first == [str(j) for j in range(len(first))]:
@@ -172,14 +166,6 @@ def _settle_header(
             stacklevel=2,
         )
         table.take_header()
-
-
-def _heads_identifiers(cell: str, shared: Collection[str]) -> bool:
-    return (
-        bool(cell)
-        and not any(c.isdigit() or c in "./" for c in cell)
-        and (is_identifier(cell) or plain(cell) in shared)
-    )
 
 
 def _pick_column(table: Table, role: Role, key: str | None, length: int | None, keys: Collection[str]) -> int:
@@ -227,10 +213,8 @@ def _owners(table: Table, role: Role, column: int) -> list[str] | None:
     names, texts = table.names, table.text_columns()
     others = [j for j in range(len(names)) if j != column]
     # A column of classes says more than a row index does.
-    owners: Sequence[int] = sorted(
-        (j for j in others if LABELS.is_usual(names[j]) or j in texts), key=texts.__contains__
-    )
-    owners = [*owners, *(j for j in others if indexes_rows(table, j))]
+    owners = sorted((j for j in others if LABELS.is_usual(names[j]) or j in texts), key=texts.__contains__)
+    owners += [j for j in others if indexes_rows(table, j)]
     if role is NAMES:
         owners = [j for j in owners if j not in texts]
     elif len(names) == 2:

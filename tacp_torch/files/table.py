@@ -1,43 +1,70 @@
-"""A table of any format, and what kind of cells a column holds."""
+"""A table of any format, what kind of cells a column holds, and the error for a damaged file."""
 
 import re
-from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-_JOIN = "\x1f"
 _DATE = re.compile(r"\d{1,4}\.\d\d?\.\d{1,4}\.?")
-_FAULTY_NUMBER = re.compile(r"|#.*|n/?a|null|none|[-−+(=\"']*[\d.,]+\W*", re.IGNORECASE)
+_FAULTY_NUMBER = re.compile(r"|#.*|n/?a|null|none|[-−+(=\"'*<>~]*[\d.,]+(e[-+]?\d+)?\W*", re.IGNORECASE)
 
 
-class Table(ABC):
-    """Rows of equal width, under a header if there is one."""
+class RefusedError(ValueError):
+    """An error of ours, which already names its cause."""
+
+
+@contextmanager
+def reading(where: object) -> Iterator[None]:
+    """Turn the many exceptions with which parsers meet a damaged file into one."""
+    try:
+        yield
+    except (RefusedError, MemoryError):
+        raise
+    except Exception as error:
+        reason = str(error).partition("\n")[0][:120] or type(error).__name__
+        raise ValueError(f"{where} is cut short or damaged ({reason}). Save or download it again.") from error
+
+
+@dataclass
+class Table:
+    """Columns of numbers in their stored precision, or of text, in which a missing cell is empty.
+
+    `lines` are the numbers by which the user finds the rows. A table from a workbook has its `sheet`.
+    """
 
     path: Path
     header: list[str] | None
+    columns: list[np.ndarray]
+    lines: Sequence[int]
+    unit: str = "line"
+    sheet: str | None = None
 
-    @abstractmethod
     def __len__(self) -> int:
-        """The number of rows."""
+        return len(self.lines)
 
-    @abstractmethod
     def cells(self, row: int) -> list[str]:
-        """One row as text."""
+        return [str(column[row]) for column in self.columns]
 
-    @abstractmethod
     def column(self, j: int) -> list[str]:
-        """One column as text."""
+        return [str(cell) for cell in self.columns[j]]
 
-    @abstractmethod
     def place(self, row: int) -> str:
-        """Where the user finds `row`, such as "line 3"."""
+        return f"{self.unit} {self.lines[row]}"
+
+    def take_header(self) -> None:
+        """Make the first row the header."""
+        self.header = [name.lstrip("# ") for name in self.cells(0)]
+        self.columns, self.lines = [column[1:] for column in self.columns], self.lines[1:]
+        if not self.lines:
+            raise ValueError(f"{self.path} has a header but no rows. Save it again.")
 
     @property
     def names(self) -> list[str]:
         """The header, or without one the positions from 0."""
-        return self.header or [str(j) for j in range(len(self.cells(0)))]
+        return self.header or [str(j) for j in range(len(self.columns))]
 
     def position(self, key: str) -> int | None:
         """The column that has the heading `key`, or else the position `key`."""
@@ -49,35 +76,46 @@ class Table(ABC):
 
     def numbers(self, columns: Sequence[int]) -> np.ndarray:
         """Floating-point `[rows, columns]`, or an error that points at the first cell that is not a number."""
-        values = np.empty((len(self), len(columns)))
+        parts = [self.columns[j] for j in columns]
         marks: dict[str, int] = {}
-        for i in range(len(self)):
-            cells = self.cells(i)
-            row = _JOIN.join([cells[j] for j in columns])
-            marks.update({mark: i for mark in ".," if mark in row and mark not in marks})
+        for k, j in enumerate(columns):
+            if parts[k].dtype.kind in "fiu":
+                continue
+            text = "\0".join(parts[k].tolist())
+            marks = {mark: text.count("\0", 0, text.index(mark)) for mark in ".," if mark in text} | marks
             try:
-                values[i] = _with_points(row).split(_JOIN)
+                parts[k] = np.array(_with_points(text).split("\0"), np.float64)
             except ValueError:
-                j = next(j for j in columns if not is_number(cells[j]))
-                found = repr(cells[j][:40]) if cells[j] else "an empty cell"
-                raise ValueError(
-                    f"{self.path}, {self.place(i)}, column {self.names[j]!r}: expected a number but found "
-                    f"{found}. Write plain numbers, or remove the row."
-                ) from None
+                raise self._not_numbers(j, columns) from None
         if len(marks) == 2:
             raise ValueError(
                 f"{self.path} has numbers with a point ({self.place(marks['.'])}) and with a comma "
                 f"({self.place(marks[','])}). Use one decimal mark and no thousands separator."
             )
-        return values
+        values = np.stack(parts, 1)
+        return values if values.dtype.kind == "f" else values.astype(np.float64)
+
+    def _not_numbers(self, j: int, columns: Sequence[int]) -> ValueError:
+        """The error for column `j`. It advises removing rows only if most of those in `columns` are sound."""
+        row, cell = next((i, cell) for i, cell in enumerate(self.column(j)) if not is_number(cell))
+        sample = range(0, len(self), len(self) // 100 + 1)
+        sound = sum(all(is_number(str(self.columns[k][i])) for k in columns) for i in sample)
+        remedy = "Write plain numbers, or remove the row."
+        if 2 * sound < len(sample):
+            remedy = "Most rows have such a cell. Write a plain number in each, or pick the classes with --logits-key."
+        return ValueError(
+            f"{self.path}, {self.place(row)}, column {self.names[j]!r}: expected a number but found "
+            f"{repr(cell[:40]) if cell else 'an empty cell'}. {remedy}"
+        )
 
     def text_columns(self) -> list[int]:
         """The columns that hold words, such as file names. A column of faulty numbers does not."""
-        return [j for j, cell in enumerate(self.cells(0)) if not is_number(cell) and _are_words(self.column(j))]
+        texts = ((j, self.column(j)) for j, cell in enumerate(self.cells(0)) if not is_number(cell))
+        return [j for j, cells in texts if not any(map(is_number, cells)) and any(map(is_word, cells))]
 
     def discrete_columns(self, columns: Iterable[int]) -> Iterator[int]:
-        """Those of `columns` that hold mostly words or whole numbers, as labels and identifiers do."""
-        return (j for j in columns if 2 * sum(map(is_fraction, self.column(j))) <= len(self))
+        """Those of `columns` that hold only words and whole numbers, as labels and identifiers do."""
+        return (j for j in columns if not any(map(is_fraction, self.column(j))))
 
 
 def as_number(cell: str) -> float:
@@ -114,10 +152,6 @@ def without_zero_decimals(cell: str) -> str:
 def counts_rows(cells: Sequence[str]) -> bool:
     """Whether `cells` only number their rows, from 0 or from 1."""
     return cells[0] in ("0", "1") and all(cell == str(i) for i, cell in enumerate(cells, int(cells[0])))
-
-
-def _are_words(cells: list[str]) -> bool:
-    return not any(map(is_number, cells)) and any(map(is_word, cells))
 
 
 def _with_points(text: str) -> str:

@@ -4,15 +4,19 @@ import codecs
 import csv
 import re
 import warnings
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
+import numpy as np
+
+from tacp_torch.files.headings import is_run
 from tacp_torch.files.names import COUNTS, LABELS, is_identifier
 from tacp_torch.files.table import Table, as_number, is_number, is_word
 
-# Rows are kept as one string each: a string per cell would take ten times the memory of the numbers.
-_JOIN = "\x1f"
+FORMATS = "Save it as .npz, .npy, .pt, .safetensors, Parquet, .xlsx or CSV."
+# Until their width is known, rows are one string each: a string per cell takes ten times the memory of the numbers.
+_JOIN = "\0"
+_WINDOWS = {0xDC00 + byte: bytes([byte]).decode("cp1252", "backslashreplace") for byte in range(128, 256)}
 _INTEGER = re.compile(r"-?\d+")
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -22,85 +26,61 @@ _BYTE_ORDER_MARKS = (
 )
 
 
-@dataclass
-class TextTable(Table):
-    """The rows of a text file under its header, if it has one. `lines` are their line numbers."""
-
-    path: Path
-    header: list[str] | None
-    rows: list[str]
-    lines: list[int]
-
-    def __len__(self) -> int:
-        return len(self.rows)
-
-    def cells(self, row: int) -> list[str]:
-        return self.rows[row].split(_JOIN)
-
-    def column(self, j: int) -> list[str]:
-        return [row.split(_JOIN, j + 1)[j] for row in self.rows]
-
-    def place(self, row: int) -> str:
-        return f"line {self.lines[row]}"
-
-    def take_header(self) -> None:
-        """Make the first row the header."""
-        self.header = [name.lstrip("# ") for name in self.cells(0)]
-        del self.rows[0], self.lines[0]
-        if not self.rows:
-            raise ValueError(f"{self.path} has a header but no rows. Save it again.")
-
-
 def read_text(path: Path) -> str:
-    """The text of `path`. Bytes of an unknown code page, harmless among numbers, become U+FFFD."""
+    """The text of `path`. Bytes that are not UTF-8 are taken for Windows-1252, with a warning."""
     data = path.read_bytes()
-    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and data[:2].count(0) == 1:
+    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and data[:2].count(0) == 1:
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
-    text = data.decode(encoding, errors="replace").lstrip("\ufeff").rstrip("\x1a")
-    if control := re.search(r"[\x00-\x08\x0e-\x1f]", text):
-        line = text.count("\n", 0, control.start()) + 1
-        raise ValueError(
-            f"{path} is not plain text (line {line} has {control[0]!r}) or another known format. "
-            "Save it as .npz, .npy, .pt, .safetensors, Parquet or CSV, and unpack it if it is compressed."
+    text = data.decode(encoding, "surrogateescape" if encoding == "utf-8" else "replace")
+    foreign = re.search(r"\w{0,20}[\udc80-\udcff]\w{0,20}", text) if re.search("[\udc80-\udcff]", text) else None
+    # A tenth of compressed bytes are control characters. Text may have a few, such as a terminal's colours.
+    if len(re.findall(r"[\x00-\x08\x0e-\x1a\x1c-\x1f]", text[:4096])) > min(len(text), 4096) / (30 if foreign else 4):
+        raise ValueError(f"{path} is not plain text or another known format. {FORMATS} Unpack it if it is compressed.")
+    if foreign:
+        warnings.warn(
+            f"{path} is not UTF-8, so it was read as Windows-1252 (cp1252), which gives "
+            f"{foreign[0].translate(_WINDOWS)!r}. If that is misspelt, save the file as UTF-8.",
+            stacklevel=2,
         )
+        text = text.translate(_WINDOWS)
+    text = text.lstrip("\ufeff").rstrip("\x1a")
     if text.startswith("```"):
         raise ValueError(f"{path} is wrapped in a Markdown code fence. Remove the lines that start with ```.")
-    return text.replace("\r\n", "\n").replace("\r", "\n")
+    return text.replace("\r\n", "\n").replace("\r", "\n").replace("\0", "␀")
 
 
-def read_lines(path: Path) -> list[str]:
-    """The lines of `path` that are not blank, stripped."""
-    return [line.strip() for line in read_text(path).split("\n") if line.strip()]
-
-
-def split_table(path: Path, text: str) -> TextTable:
-    """Split the `text` of `path` into rows of equal width, leaving out titles, comments and empty rows and columns."""
+def table_of_rows(path: Path, numbered: Iterable[tuple[int, list[str]]], unit: str = "line") -> Table:
+    """The `numbered` rows, which must be of equal width, less titles, comments and empty rows and margins."""
     lines: list[int] = []
     rows: list[str] = []
-    for line, cells in _split(path, text):
+    for line, cells in numbered:
         if any(cells) and not (cells[0].startswith("#") and rows and not rows[-1].startswith("#") and len(cells) == 1):
             lines.append(line)
             rows.append(_JOIN.join(cells))
     if not rows:
         raise ValueError(f"{path} has no rows. Save it again.")
     first = _count_titles(rows)
-    table = TextTable(path, None, _drop_empty_margins(rows[first:]), lines[first:])
-    if _starts_with_header(table):
-        table.take_header()
-        if all(row.count(_JOIN) == len(table.names) for row in table.rows):  # R gives row names no heading
-            table.header = ["", *table.names]
-    width = len(table.names)
-    for line, row in zip(table.lines, table.rows, strict=True):
-        if row.count(_JOIN) + 1 != width:
+    rows, lines = _drop_empty_margins(rows[first:]), lines[first:]
+    has_header = _is_header(*(row.split(_JOIN) for row in rows[:2]))
+    if has_header and {row.count(_JOIN) for row in rows[1:]} == {rows[0].count(_JOIN) + 1}:
+        rows[0] = _JOIN + rows[0]  # R gives row names no heading
+    grid = np.empty((len(rows), rows[0].count(_JOIN) + 1), np.dtypes.StringDType())
+    for i, row in enumerate(rows):
+        if len(cells := row.split(_JOIN)) != grid.shape[1]:
             raise ValueError(
-                f"{path}, line {line}: expected {width} cells but found {row.count(_JOIN) + 1}. "
+                f"{path}, {unit} {lines[i]}: expected {grid.shape[1]} cells but found {len(cells)}. "
                 "If the file is cut short, save it again; otherwise mend or remove that line."
             )
+        grid[i] = cells
+    table = Table(path, None, list(grid.T), lines, unit)
+    if has_header:
+        table.take_header()
     return table
 
 
-def _split(path: Path, text: str) -> Iterator[tuple[int, list[str]]]:
+def split_lines(path: Path, text: str) -> Iterator[tuple[int, list[str]]]:
+    """The number and the cells of each line."""
     declared = re.match(r'"?sep=(.)"?\n', text)  # Excel's hint
     separator = declared[1] if declared else _find_separator(text)
     lines: Iterator[str] = (match[0] for match in re.finditer(r".*\n|.+", text))
@@ -152,11 +132,9 @@ def _drop_empty_margins(rows: list[str]) -> list[str]:
     return [_JOIN.join(row.split(_JOIN)[left:width]) for row in rows]
 
 
-def _starts_with_header(table: TextTable) -> bool:
-    first = table.cells(0)
-    if len(table.rows) == 1:
+def _is_header(first: list[str], second: list[str] | None = None) -> bool:
+    if second is None:
         return not any(map(is_number, first))
-    second = table.cells(1)
     if len(first) == len(second) - 1 and not any(map(is_number, first)):
         return True
     words = [a for a, b in zip(first, second, strict=False) if is_number(b) and not is_number(a)]
@@ -166,14 +144,19 @@ def _starts_with_header(table: TextTable) -> bool:
     return bool(words) or (first[0] == "" and second[0] != "")
 
 
-def settle_header(table: TextTable) -> None:
+def settle_header(table: Table) -> None:
     """Find the header of a table of scores where its headings are numbers, and refuse a second header."""
     if table.header is None and len(table) > 1:
         _take_numbered_header(table)
     _refuse_second_header(table)
+    if table.header and table.header[1:6] == ["actual", "predicted", "error", "distribution", ""]:
+        # Weka stars the top class, and writes a label as `2:dog`, counting from 1.
+        table.header = ["label", *(f"prob_{k + 1}" for k in range(len(table.header) - 4))]
+        labels = np.array([cell.partition(":")[0] for cell in table.column(1)], object)
+        table.columns = [labels, *(np.strings.lstrip(column, "*") for column in table.columns[4:])]
 
 
-def _refuse_second_header(table: TextTable) -> None:
+def _refuse_second_header(table: Table) -> None:
     numeric = [j for j, cell in enumerate(table.cells(-1)) if is_number(cell)]
 
     def is_heading(row: int) -> bool:
@@ -185,8 +168,7 @@ def _refuse_second_header(table: TextTable) -> None:
 
     first = 0 if table.header else 1
     found = [first] if len(table) > first + 1 and is_heading(first) else []
-    if table.header and (header := _JOIN.join(table.header)) in table.rows:
-        found.append(table.rows.index(header))
+    found += [i for i in np.flatnonzero(table.columns[-1] == table.names[-1]) if table.cells(i) == table.header]
     if found:
         raise ValueError(
             f"{table.path}, {table.place(found[0])} is a second header row. Keep one header row, with one "
@@ -195,11 +177,10 @@ def _refuse_second_header(table: TextTable) -> None:
 
 
 def _is_run(cells: list[str]) -> bool:
-    """Whether `cells` are 0, 1, 2, ... or 1, 2, 3, ..., in any order."""
-    return len(cells) > 1 and any({*cells} == {str(i + start) for i in range(len(cells))} for start in (0, 1))
+    return len(cells) > 1 and all(map(str.isdecimal, cells)) and is_run([int(cell) for cell in cells])
 
 
-def _take_numbered_header(table: TextTable) -> None:
+def _take_numbered_header(table: Table) -> None:
     """Make a first row such as `0,1,2`, the default column names of pandas, the header."""
     pairs = [(a, b) for a, b in zip(table.cells(0), table.cells(1), strict=True) if is_number(a) or is_number(b)]
     first, words = [a for a, _ in pairs], [cell for cell in table.cells(0) if not is_number(cell)]
@@ -213,13 +194,13 @@ def _take_numbered_header(table: TextTable) -> None:
     if not _is_run(first):
         if not integers_below and len(set(first)) == len(first) > 2:
             raise ValueError(
-                f"{table.path}, line {table.lines[0]}: these whole numbers could be column names or logits. "
+                f"{table.path}, {table.place(0)}: these whole numbers could be column names or logits. "
                 "Remove the line if they are names; otherwise add a header such as logit_0,logit_1,..."
             )
         return
     if integers_below or (len(first) == 2 and abs(sum(as_number(b) for _, b in pairs if is_number(b)) - 1) < 1e-3):
         warnings.warn(
-            f"Took line {table.lines[0]} of {table.path} for column names. If it is data, add a header above it.",
+            f"Took {table.place(0)} of {table.path} for column names. If it is data, add a header above it.",
             stacklevel=2,
         )
     table.take_header()

@@ -3,6 +3,7 @@
 import hashlib
 import re
 import unicodedata
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -13,7 +14,23 @@ from torch import Tensor
 from tacp_torch.files.names import folded, listing
 from tacp_torch.files.table import as_number, is_number, without_zero_decimals
 
+PADDING = -100  # the label that PyTorch and Hugging Face give rows to leave out
 _THOUSANDS = re.compile(r"[1-9]\d{0,2}([.,' \u00a0\u202f]\d{3})+")
+
+
+class Found(NamedTuple):
+    """An array or a column, with its description for messages, its name, and the columns it was joined on.
+
+    `keys` are the columns of the logits' file that joining showed to identify rows. Labels that were one-hot are
+    places among the headings `one_hot`.
+    """
+
+    value: Any
+    where: str
+    name: str = ""
+    joined_on: str | None = None
+    keys: tuple[str, ...] = ()
+    one_hot: tuple[str, ...] = ()
 
 
 class Classes(NamedTuple):
@@ -26,14 +43,12 @@ class Classes(NamedTuple):
 
 def as_logits(value: Any, where: str) -> Tensor:
     """Floating-point `[N, K]`, in the stored precision."""
-    if not isinstance(value, Tensor):
-        array = _as_array(value, where)
+    if not (isinstance(value, Tensor) and value.is_floating_point()):
+        array = as_array(value, where)
         if array.dtype.kind not in "fiu":
             raise ValueError(f"{where} holds {array.dtype}, not logits. Save floating-point numbers.")
         dtype = f"f{min(array.itemsize, 8)}" if array.dtype.kind == "f" else "f4"
         value = torch.from_numpy(np.require(array, dtype, ["C", "W"]))
-    if value.is_complex() or value.dtype == torch.bool:
-        raise ValueError(f"{where} holds {value.dtype}, not logits. Save floating-point numbers.")
     if value.dtype not in (torch.float16, torch.bfloat16, torch.float64):
         value = value.float()
     shape = list(value.shape)
@@ -45,14 +60,17 @@ def as_logits(value: Any, where: str) -> Tensor:
             "For a binary model save the columns [0, logit], or [1 - p, p] with --probs."
         )
     if value.ndim != 2:
-        raise ValueError(f"{where} has shape {shape}, not [examples, classes]. Save `logits.reshape(-1, K)`.")
-    faulty = ~value.amax(1).isfinite()
+        raise ValueError(f"{where} has shape {shape}, not [N, K]. Save `logits.reshape(-1, K)` and `labels.ravel()`.")
+    return value
+
+
+def refuse_non_finite(logits: Tensor, used: Tensor, where: str) -> None:
+    faulty = used & ~logits.amax(1).isfinite()
     if faulty.any():
         raise ValueError(
             f"{where} has NaN, +inf or only -inf in {int(faulty.sum())} of its rows, first in row "
             f"{int(faulty.nonzero()[0]) + 1}. Remove those rows, or run the model in float32."
         )
-    return value
 
 
 def parse_cells(cells: list[str], where: str) -> np.ndarray:
@@ -66,7 +84,7 @@ def parse_cells(cells: list[str], where: str) -> np.ndarray:
                 "Write whole numbers without separators."
             )
     wrong = [i for i, cell in enumerate(cells) if not is_number(cell) or "%" in cell]
-    if 2 * len(wrong) > len(cells):
+    if 2 * len(wrong) > len(cells) - sum(cell.startswith("-1") for cell in cells):  # as -1 and -100 stand among names
         return np.array(cells)
     if wrong:
         raise ValueError(
@@ -77,7 +95,7 @@ def parse_cells(cells: list[str], where: str) -> np.ndarray:
 
 def as_column(value: Any, where: str, rows: int, what: str) -> np.ndarray:
     """`[rows]` numbers or strings, one for each row of logits."""
-    array = _as_vector(value, where, " For one-hot labels save `labels.argmax(1)`." if what == "labels" else "")
+    array = _as_vector(value, where)
     if len(array) != rows:
         headed = what == "labels" and array.dtype.kind == "U" and len(array) == rows + 1
         hint = f" If {str(array[0])[:40]!r} is a heading, pass it as --labels-key." if headed else ""
@@ -85,11 +103,6 @@ def as_column(value: Any, where: str, rows: int, what: str) -> np.ndarray:
             f"{where} has {len(array)} {what} for {rows} rows of logits. Give one per row, in the same order.{hint}"
         )
     return array
-
-
-def as_labels(array: np.ndarray, where: str, classes: Classes) -> Tensor:
-    """Int64 places among the classes, from their numbers or names."""
-    return torch.from_numpy(_class_indices(array, where, classes))
 
 
 def as_texts(array: np.ndarray) -> list[str]:
@@ -109,7 +122,6 @@ def as_weights(array: np.ndarray, where: str) -> Tensor:
 def as_groups(array: np.ndarray, where: str) -> tuple[Tensor, dict[int, str]]:
     """An int64 for each entry, which depends on that entry alone so that files agree, and each one's text."""
     texts = [unicodedata.normalize("NFC", without_zero_decimals(text.strip())) for text in as_texts(array)]
-    _refuse_garbled(texts, where)
     if missing := [i for i, text in enumerate(texts) if text.lower() in ("", "nan")]:
         raise ValueError(f"{where}: entry {missing[0] + 1} is missing. Give every row a group, or remove that row.")
     numbers = {text: group_number(text) for text in dict.fromkeys(texts)}
@@ -136,13 +148,15 @@ def _refuse_negative(array: np.ndarray, where: str, what: str) -> None:
 
 def as_counts(value: Any, where: str, known: Classes) -> Tensor:
     """`[K]`: int64 counts or float64 frequencies. A class that a mapping lacks has the count 0."""
-    array = _as_vector(list(value.values()) if isinstance(value, Mapping) else value, where, "")
+    array = _as_vector(list(value.values()) if isinstance(value, Mapping) else value, where)
     if array.dtype.kind == "U" or not array.any():
         raise ValueError(f"{where} must hold counts of training examples: numbers, not text, and not all 0.")
     _refuse_negative(array, where, "counts")
     classes = known.size
     if isinstance(value, Mapping):
-        indices = _class_indices(np.array([str(key) for key in value]), where, known)
+        indices = class_indices(np.array([str(key) for key in value]), where, known)
+        if (indices < 0).any():
+            raise no_such_class(np.array(list(value)), indices < 0, where, known, "Mend or remove that row.")
         if len(set(indices)) < len(indices):
             raise ValueError(f"{where} lists a class twice. Give one count per class.")
         given, array = array, np.zeros(classes, array.dtype)
@@ -164,18 +178,17 @@ def as_names(value: Any, where: str, classes: int) -> tuple[str, ...]:
         if by_index.keys() != {str(i) for i in range(len(value))}:
             raise ValueError(f"{where} must number the classes from 0, each once. Or give a list of names.")
         value = [by_index[str(i)] for i in range(len(value))]
-    names = tuple(str(name) for name in _as_vector(value, where, "").tolist())
+    names = tuple(str(name) for name in _as_vector(value, where).tolist())
     if len(names) != classes:
         raise ValueError(f"{where} has {len(names)} names for {classes} classes. Give one per class.")
     if "" in names:
         raise ValueError(f"{where} has an empty name for class {names.index('')}. Name every class.")
-    _refuse_garbled(names, where)
     return names
 
 
-def _as_array(value: Any, where: str) -> np.ndarray:
+def as_array(value: Any, where: str = "") -> np.ndarray:
     if isinstance(value, Tensor):
-        return (value.double() if value.is_floating_point() else value).numpy()
+        return (value.float() if value.is_floating_point() and value.itemsize < 4 else value).cpu().numpy()
     try:
         array = np.asarray(value)
     except (ValueError, TypeError, RuntimeError):  # ragged, or tensors that NumPy cannot take
@@ -187,57 +200,47 @@ def _as_array(value: Any, where: str) -> np.ndarray:
     return array
 
 
-def _as_vector(value: Any, where: str, hint: str) -> np.ndarray:
-    array = _as_array(value, where)
+def _as_vector(value: Any, where: str) -> np.ndarray:
+    array = as_array(value, where)
     if array.ndim != 1 and not (array.ndim == 2 and 1 in array.shape):
-        raise ValueError(f"{where} has shape {list(array.shape)}, but must have one dimension.{hint}")
+        raise ValueError(
+            f"{where} has shape {list(array.shape)}, not one dimension. Save one entry for each row or class."
+        )
     return array.reshape(-1)
 
 
-def _refuse_garbled(words: Sequence[str], where: str) -> None:
-    if garbled := [word for word in words if "\ufffd" in word]:
-        raise ValueError(f"{where} is not UTF-8, so {garbled[0]!r} cannot be read. Save it as UTF-8.")
+def class_indices(array: np.ndarray, where: str, classes: Classes) -> np.ndarray:
+    """The place of the class that each number or name stands for, or -1 if there is none."""
+    if array.dtype.kind != "U":
+        places = {number: k for k, number in enumerate(classes.numbers or range(classes.size))}
+        return np.array([places.get(number, -1) for number in array.tolist()], np.int64)
+    words, names = array.tolist(), classes.names or ()
+    alike: dict[str, list[int]] = defaultdict(list)
+    for k, name in enumerate(names):
+        alike[folded(name)].append(k)
+    found = {word: [k for k in alike[folded(word)] if names[k] == word] or alike[folded(word)] for word in {*words}}
+    if all(re.fullmatch(r"-?\d+", word) for word in found) and (classes.numbers or not all(found.values())):
+        return class_indices(array.astype(np.float64), where, classes)
+    if shared := [word for word in found if len(found[word]) > 1]:
+        raise ValueError(f"{where}: two classes share the name {min(shared)!r}. Use indices.")
+    return np.array([found[word][0] if found[word] else -1 for word in words], np.int64)
 
 
-def _look_up(words: list[str], where: str, names: Sequence[str]) -> np.ndarray:
-    """The classes that `words` name: exactly, else regardless of case and spacing, else as digits."""
-    _refuse_garbled(words, where)
-    if "" in words:
-        raise ValueError(f"{where}: entry {words.index('') + 1} is empty. Give it a class, or remove that row.")
-    for spell in (str, folded):
-        spellings = [spell(name) for name in names]
-        index = {name: i for i, name in enumerate(spellings)}
-        unknown = [word for word in words if spell(word) not in index]
-        if not unknown:
-            found = [index[spell(word)] for word in words]
-            if shared := {index[name] for i, name in enumerate(spellings) if index[name] != i} & set(found):
-                raise ValueError(f"{where}: two classes share the name {names[min(shared)]!r}. Use indices.")
-            return np.array(found)
-    if all(word.isdecimal() for word in words):
-        return np.array([float(word) for word in words])
-    word = next((word for word in unknown if not word.isdecimal()), unknown[0])
-    raise ValueError(
-        f"{where} has {word[:40]!r}, which is neither a class index nor a known class name. "
-        + (f"The classes are {listing(names)}. " if names else "")
-        + "Use indices, or list the names in the order of the logits with --class-names."
-    )
-
-
-def _class_indices(array: np.ndarray, where: str, classes: Classes) -> np.ndarray:
-    if array.dtype.kind == "U":
-        words = array.tolist()
-        if not classes.numbers or not all(re.fullmatch(r"-?\d+", word) for word in words):
-            return _class_indices(_look_up(words, where, classes.names or ()), where, Classes(classes.size))
-    array = array.astype(np.float64)
-    numbers = np.array(classes.numbers or range(classes.size))
-    if len(faulty := np.flatnonzero(~np.isin(array, numbers))):
-        from_one = not classes.numbers and array.min() >= 1 and array.max() == classes.size
-        remedy = "Mend or remove that row."
-        if from_one:
-            remedy = "Subtract 1 if classes are numbered from 1, or for labels pass --first-label 1."
-        span = f"{numbers[0]} to {numbers[-1]}" if (np.diff(numbers) == 1).all() else listing(as_texts(numbers))
-        raise ValueError(
-            f"{where}: entry {faulty[0] + 1} is {array[faulty[0]]:g}, but the logits have the classes {span}. {remedy}"
+def no_such_class(array: np.ndarray, faulty: np.ndarray, where: str, classes: Classes, remedy: str) -> ValueError:
+    """The error for the `faulty` entries of `array`, which ends in `remedy`."""
+    texts = as_texts(array)
+    row = texts.index("") if "" in texts else int(faulty.argmax())
+    entry = texts[row][:40]
+    if not entry:
+        return ValueError(f"{where}: entry {row + 1} is empty. Give it a class, or remove that row.")
+    if not is_number(entry):
+        known = f"The classes are {listing(classes.names)}. " if classes.names else ""
+        return ValueError(
+            f"{where} has {entry!r}, which is neither a class index nor a known class name. {known}"
+            f"Use indices, or list the names in the order of the logits with --class-names. {remedy}"
         )
-    order = numbers.argsort()
-    return order[np.searchsorted(numbers, array, sorter=order)].astype(np.int64)
+    numbers = np.array(classes.numbers or range(classes.size))
+    span = f"{numbers[0]} to {numbers[-1]}" if (np.diff(numbers) == 1).all() else listing(as_texts(numbers))
+    if not classes.numbers and entry == str(classes.size) and "0" not in texts:
+        remedy = f"Subtract 1 if classes are numbered from 1, or for labels pass --first-label 1. {remedy}"
+    return ValueError(f"{where}: entry {row + 1} is {entry}, but the logits have the classes {span}. {remedy}")

@@ -112,7 +112,7 @@ def test_labels_by_name():
         ({"logits": np.zeros((0, 3)), "y": []}, "empty"),
         ({"logits": [[0, 1], [np.nan, 1]], "y": [0, 1]}, "first in row 2"),
         ({"logits": X, "y": Y[1:]}, "3 labels for 4 rows"),
-        ({"logits": X, "y": np.eye(3)[Y]}, "one-hot"),
+        ({"logits": X, "y": np.ones((4, 3))}, "row 1 marks 3"),
         ({"logits": X, "y": np.add(Y, 1)}, "Subtract 1"),
         ({"logits": X, "y": [0, 0.5, 1, 1]}, "entry 2 is 0.5"),
         ({"logits": X, "y": list("abab")}, "--class-names"),

@@ -168,7 +168,6 @@ def test_faulty_tables(content, message):
         ("labels", "n/a\n0\n0\n1\n", "below 'n/a'"),
         ("labels", "id\n0\n1\n2\n3\n", "row identifiers"),
         ("labels", "a,b\n2,1\n0,1\n0,1\n1,1\n", "'a', 'b'; pick the labels with --labels-key"),
-        ("labels", "label\ncat\ncafé\ncat\ncat\n".encode("cp1252"), "not UTF-8"),
         ("counts", "30\n1.500\n4\n", "thousands separator"),
         ("counts", "class,count\n0,30\n0,1500\n2,4\n", "twice"),
         ("counts", "class,count\ncat,30\nCAT,1500\n", "twice"),

@@ -1,6 +1,7 @@
 """A small model's outputs for the tests of input files, and LAC's threshold worked out from its definition."""
 
 import math
+import re
 import shlex
 
 import numpy as np
@@ -58,3 +59,8 @@ class Shell:
 
     def refuses(self, arguments):
         return self.run(f"calibrate {arguments} -o p --score lac --alpha 0.3", 1).err.splitlines()[-1]
+
+
+def advised(message, flag):
+    """Each `flag`, with its value, that an error advises."""
+    return re.findall(rf"{flag} (?:'[^']*'|\S*[^\s.,])", message)

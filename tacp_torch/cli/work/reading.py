@@ -4,13 +4,16 @@ Coverage looks right on almost any misread, so the report is how a user can tell
 """
 
 import argparse
+import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 
 from tacp_torch.cli import terminal
 from tacp_torch.cli.inputs import device_of, reading_options, refuse_options_without_file
 from tacp_torch.data.examples import EXAMPLE_NAME, SIMULATED_NAME, example_outputs, simulated_outputs
 from tacp_torch.files import ModelOutputs, read_outputs
 from tacp_torch.files.probabilities import may_be_probabilities
+from tacp_torch.files.values import PADDING
 
 KINDS = {"logits": "logits", "probs": "probabilities"}
 
@@ -25,6 +28,13 @@ def load_outputs(args: argparse.Namespace, *, need_labels: bool = True, num_clas
         use_counts=hasattr(args, "counts"),
         **reading_options(args),
     )
+    if not need_labels and outputs.labels is not None and (padding := int((outputs.labels == PADDING).sum())):
+        warnings.warn(
+            f"{padding:,} rows of {args.file} are labelled -100 as padding. Every row gets a set, and no coverage is "
+            "reported. Remove those rows to have it measured.",
+            stacklevel=2,
+        )
+        outputs = replace(outputs, labels=None)
     return outputs.to(device)
 
 
@@ -68,11 +78,12 @@ def report_reading(args: argparse.Namespace, outputs: ModelOutputs) -> None:
     place = f", array {origin.logits_key!r}" if origin.logits_key else ""
     if origin.class_columns:
         place = f", columns {_abridged(origin.class_columns)}"
+    sheet = f", sheet {origin.sheet!r}" if origin.sheet else ""
     left_out = f" Left out: {_abridged(origin.left_out)}." if origin.left_out else ""
     terminal.report(
         "read",
         f"{rows:,} row{'s' * (rows > 1)} of {KINDS[outputs.inputs]} for {classes:,} classes from "
-        f"{args.file}{place}.{left_out}",
+        f"{args.file}{sheet}{place}.{left_out}",
     )
     if outputs.group_names is not None:
         names = sorted(outputs.group_names.values())
@@ -86,12 +97,17 @@ def report_reading(args: argparse.Namespace, outputs: ModelOutputs) -> None:
         terminal.report("read", "no labels.")
         return
     place = f"{'column' if origin.class_columns else 'array'} {origin.labels_key!r}"
+    name = f"{origin.labels_key!r} in " if origin.labels_key else ""
+    if origin.one_hot:
+        place = f"the one-hot columns {_abridged(origin.one_hot)}" + f" of {origin.labels_key!r}" * bool(name)
+        name = f"{place} in "
     if args.labels is not None:
-        name = f"{origin.labels_key!r} in " if origin.labels_key else ""
         match = "paired in order" if origin.joined_on is None else f"joined on {origin.joined_on or 'the index'!r}"
         place = f"{name}{args.labels}, {match}"
     hits = int((outputs.logits.argmax(1) == outputs.labels).sum())
-    terminal.report("read", f"labels from {place}. Top-1 accuracy is {hits / rows:.1%}.")
+    unknown = 0 if args.unknown_index is None else int((outputs.labels == args.unknown_index).sum())
+    among = f", with {unknown:,} row{'s' * (unknown > 1)} of unknown classes as misses" if unknown else ""
+    terminal.report("read", f"labels from {place}. Top-1 accuracy is {hits / rows:.1%}{among}.")
 
 
 def _abridged(names: Sequence[str]) -> str:
