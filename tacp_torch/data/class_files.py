@@ -8,8 +8,7 @@ from torch import Tensor
 
 from tacp_torch.files import values
 from tacp_torch.files.names import COUNTS, NAMES
-from tacp_torch.files.side_files import read_per_class
-from tacp_torch.files.values import Found
+from tacp_torch.files.side_files import Found, read_per_class
 
 
 def read_class_names(path: Path, *, key: str | None = None) -> tuple[str, ...]:

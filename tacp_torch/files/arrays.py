@@ -36,7 +36,7 @@ def open_file(path: Path) -> Arrays | Table:
     content = open_unless_text(path)
     if content is not None:
         return content
-    text = read_text(path)
+    text = read_text(path, guess=True)
     return read_json_lines(path, text) if is_json_lines(path, text) else table_of_rows(path, split_lines(path, text))
 
 
@@ -169,7 +169,7 @@ def _parse_json(text: str, where: object) -> Any:
 
 
 def _open_json(path: Path) -> Arrays | Table:
-    text = read_text(path)
+    text = read_text(path, guess=True)
     if is_json_lines(path, text):
         return read_json_lines(path, text)
     content = _parse_json(text, path)

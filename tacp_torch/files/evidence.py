@@ -16,6 +16,7 @@ WHOLE = "holds only whole numbers, unlike the logits"
 NAMED = "has a name that is seldom a class's"
 _FEW_COLUMNS = 12
 _SAMPLE = 2000
+_NO_LOGIT = 1000  # whole numbers beyond this are dates or serial numbers
 Findings = tuple[dict[int, str], dict[int, str]]
 
 
@@ -49,7 +50,7 @@ def weigh_columns(
     else:
         odd = {j: why for j, why in _oddities(sample, labels is not None) if not labelled[j]}
         stray = dict.fromkeys(_where(statistic & outer), NAMED)
-        stray |= {j: why for j, why in odd.items() if why == WHOLE and named[j]}
+        stray |= {j: why for j, why in odd.items() if why == WHOLE and (named[j] or sample[:, j].min() > _NO_LOGIT)}
         stray |= _derived(sample[:200], {*odd, *_where(outer)}, labelled)
         suspects = dict.fromkeys(_where(outer), NAMED) | odd
         # A class of reference has the logit 0, and a common one is mostly the largest. Only labels could vouch for
@@ -59,7 +60,7 @@ def weigh_columns(
 
     kept = [j for j in range(len(names)) if j not in stray]
     fit = Fit(values, labels) if labels is not None and labels.dtype.kind != "U" and 0 <= labels.max() < 2**31 else None
-    doubtful = {}
+    doubtful: dict[int, str] = {}
     for j, why in sorted(suspects.items()):
         if j in kept and (fit is None or why == WHOLE or not fit.needs(j, kept, signs=int(named[j]) + (j in odd))):
             (stray if named[j] and j in odd else doubtful)[j] = why

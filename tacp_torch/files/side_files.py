@@ -99,7 +99,7 @@ def read_per_class(path: Path, role: Role, key: str | None, classes: int | None)
     if role is NAMES and key is None and path.suffix.lower() not in (".csv", ".tsv", ".jsonl", ".ndjson"):
         content = open_unless_text(path)
         if content is None:  # names may hold commas
-            return Found([line.strip() for line in read_text(path).split("\n") if line.strip()], where)
+            return Found([name for line in read_text(path, guess=True).split("\n") if (name := line.strip())], where)
     else:
         content = open_file(path)
     if not isinstance(content, Table):

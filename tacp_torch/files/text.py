@@ -26,13 +26,13 @@ _BYTE_ORDER_MARKS = (
 )
 
 
-def read_text(path: Path) -> str:
-    """The text of `path`. Bytes that are not UTF-8 are taken for Windows-1252, with a warning."""
+def read_text(path: Path, *, guess: bool = False) -> str:
+    """The text of `path`. Bytes that are not UTF-8 become U+FFFD, or with a `guess` Windows-1252 and a warning."""
     data = path.read_bytes()
     encoding = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), "utf-8")
     if encoding == "utf-8" and data[:2].count(0) == 1:
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
-    text = data.decode(encoding, "surrogateescape" if encoding == "utf-8" else "replace")
+    text = data.decode(encoding, "surrogateescape" if guess and encoding == "utf-8" else "replace")
     foreign = re.search(r"\w{0,20}[\udc80-\udcff]\w{0,20}", text) if re.search("[\udc80-\udcff]", text) else None
     # A tenth of compressed bytes are control characters. Text may have a few, such as a terminal's colours.
     if len(re.findall(r"[\x00-\x08\x0e-\x1a\x1c-\x1f]", text[:4096])) > min(len(text), 4096) / (30 if foreign else 4):
@@ -112,11 +112,12 @@ def _count_titles(rows: list[str]) -> int:
     for i, row in enumerate(rows[:-1]):
         cells, below = row.split(_JOIN), rows[i + 1].split(_JOIN)
         if row.startswith("#"):
-            is_title = len(cells) != len(below) or below[0].startswith("#")
+            is_title = len(cells) != len(below) or below[0].startswith("#") or (width > 1 and not any(cells[1:]))
         elif width == 1:
             is_title = not (is_number(row) or is_number(below[0])) and is_number(rows[min(i + 3, len(rows) - 1)])
         else:
-            is_title = bool(cells[0]) and not is_number(cells[0]) and not any(cells[1:])
+            is_detail = width > 3 and not any(cells[2:]) and not any(map(is_number, below[2:]))  # "Exported, 1 May"
+            is_title = bool(cells[0]) and not is_number(cells[0]) and (is_detail or not any(cells[1:]))
             if width == 2 and (LABELS.is_usual(cells[0]) or COUNTS.is_usual(cells[0])):
                 is_title = False  # a heading beside an unnamed index
         if not is_title:
@@ -168,7 +169,9 @@ def _refuse_second_header(table: Table) -> None:
 
     first = 0 if table.header else 1
     found = [first] if len(table) > first + 1 and is_heading(first) else []
-    found += [i for i in np.flatnonzero(table.columns[-1] == table.names[-1]) if table.cells(i) == table.header]
+    found += [
+        i for i in np.flatnonzero(table.columns[-1] == table.names[-1]).tolist() if table.cells(i) == table.header
+    ]
     if found:
         raise ValueError(
             f"{table.path}, {table.place(found[0])} is a second header row. Keep one header row, with one "

@@ -114,6 +114,12 @@ def test_a_workbook_is_read_and_its_sheet_named(shell):
     shell.calibrates(workbook(About=pd.DataFrame({"Run": ["by night"]}), Scores=TABLE), warning="'About'")
 
 
+def test_export_details_and_dates_as_serial_numbers(shell):
+    Path("a.csv").write_text("Exported,1 May\nRows,120\n# By night,,,,,,,\n" + TABLE.to_csv(index=False))
+    shell.calibrates("a.csv")
+    shell.calibrates(workbook(s=TABLE.assign(taken=45352 + ORDER)), warning="'taken'")
+
+
 def test_of_several_sheets_one_must_be_named(shell):
     error = shell.refuses(workbook(**{"Run #1": TABLE, "Run 2": TABLE[:50]}))
     shell.calibrates(re.search(r"as in (.*)\.$", error)[1])
