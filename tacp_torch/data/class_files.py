@@ -1,5 +1,6 @@
 """Files with one entry per class, read before the number of classes is known."""
 
+import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
@@ -30,7 +31,10 @@ def read_class_counts(path: Path, names: Sequence[str] | None = None, *, key: st
 def read_class_order(path: Path, classes: int, names: Sequence[str] | None = None) -> Tensor:
     """The class of each of a model's outputs, `[K]`, from a file with one class number or name for each."""
     found = read_per_class(path, NAMES, None, classes)
-    entries = values.as_names(found.value, found.where, classes)
+    listed = found.value
+    if isinstance(listed, list) and all(re.fullmatch(r"[\d\s,;\[\]]+", str(line)) for line in listed):
+        listed = re.findall(r"\d+", " ".join(map(str, listed)))  # as `print` writes a list or an array
+    entries = values.as_names(listed, found.where, classes)
     numbers = {name: number for number, name in enumerate(names or ())}
     if set(entries) != set(numbers):
         numbers = {str(number): number for number in range(classes)}

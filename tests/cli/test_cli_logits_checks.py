@@ -66,6 +66,7 @@ def test_another_order_of_equal_counts_is_noticed(run):
     ("file", "save"),
     [
         ("order.txt", np.savetxt),
+        ("order.txt", lambda file, order: Path(file).write_text(str(order))),
         ("order.npy", np.save),
         ("order.json", lambda file, order: Path(file).write_text(str(order.tolist()))),
         ("order.csv", lambda file, order: Path(file).write_text("\r\n".join(map(str, order)), "utf-8-sig")),
