@@ -1,4 +1,4 @@
-"""Predictor files, and predictors inside Lightning checkpoints. `docs/serving.md` gives the format."""
+"""Predictor files, and predictors inside Lightning checkpoints. `docs/api/formats.md` gives the format."""
 
 import hashlib
 import json

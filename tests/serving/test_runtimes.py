@@ -138,6 +138,7 @@ def test_the_manuals_recipe_converts_only_the_model_to_float16(tmp_path, monkeyp
     page = (Path(__file__).parents[2] / "docs" / "serving.md").read_text(encoding="utf-8")
     names = {
         "torch": torch,
+        "tacp": tacp,
         "model": model,
         "predictor": predictor,
         "images": images[::2].contiguous(),
@@ -145,7 +146,7 @@ def test_the_manuals_recipe_converts_only_the_model_to_float16(tmp_path, monkeyp
     }
     exec(page.partition("### Float16")[2].split("```")[1].removeprefix("python"), names)
     fresh, labels = images[1::2].contiguous(), data.labels[1::2]
-    found = run_onnx(onnx.load("sets.onnx"), fresh)
+    found = run_onnx(onnx.load("served.onnx"), fresh)
     assert (found != predictor(run_onnx(names["small"].model, fresh))).sum() <= 2
     assert found[range(len(labels)), labels].float().mean() > 0.88
 

@@ -1,0 +1,89 @@
+"""Measure how often an audit raises an alarm: on exchangeable rows, and on real logits with a simulated shift.
+
+python benchmarks/audit_power.py [--repeats 300] [--only false-alarms | power]
+"""
+
+import argparse
+import warnings
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+import tacp_torch as tacp
+from tacp_torch.data import example_outputs, simulated_outputs
+
+CALIBRATION_ROWS = 1000  # in the simulation
+NEW_ROWS = (200, 5000, 50_000)
+AUDITED_ROWS = 1000  # of the real logits; the others calibrate
+
+METHODS: dict[str, Callable[[Tensor], tacp.ConformalPredictor]] = {
+    "LAC": lambda counts: tacp.ConformalPredictor(tacp.LAC()),
+    "PAS on bands": lambda counts: tacp.ConformalPredictor(
+        tacp.PAS(counts), quantile=tacp.PartitionWise(tacp.frequency_bands(counts))
+    ),
+    "APS, TailAware, tied": lambda counts: tacp.ConformalPredictor(tacp.APS(), quantile=tacp.TailAware(counts)),
+    "Tuned TACP": lambda counts: tacp.ConformalPredictor(tacp.LAC(), tacp.TACP(counts)),
+    "Tuned sTACP, reuse": lambda counts: tacp.ConformalPredictor(tacp.LAC(), tacp.SoftTACP(counts), tuning="reuse"),
+}
+
+SHIFTS: dict[str, Callable[[Tensor, Tensor], Tensor]] = {
+    "None": lambda logits, bands: logits,
+    "The two rarest bands' logits fall by 0.5": lambda logits, bands: logits - 0.5 * (bands >= 4),
+    "The two rarest bands' logits fall by 1": lambda logits, bands: logits - 1.0 * (bands >= 4),
+    "The two rarest bands' logits fall by 3": lambda logits, bands: logits - 3.0 * (bands >= 4),
+    "All logits shrink by 5%": lambda logits, bands: 0.95 * logits,
+    "All logits halve": lambda logits, bands: 0.5 * logits,
+}
+
+
+def false_alarms(repeats: int) -> None:
+    """Each repeat has fresh calibration rows and fresh new rows, of ten simulated classes."""
+    alarms = torch.zeros(len(METHODS), len(NEW_ROWS))
+    for seed in range(repeats):
+        data = simulated_outputs(rows=CALIBRATION_ROWS + max(NEW_ROWS), num_classes=10, mu=30, seed=seed)
+        for place, (name, build) in enumerate(METHODS.items()):
+            logits = (data.logits / 3).round() if name.endswith("tied") else data.logits
+            predictor = build(data.class_counts).calibrate(logits[-CALIBRATION_ROWS:], data.labels[-CALIBRATION_ROWS:])
+            reports = [tacp.audit(predictor, logits[:rows], data.labels[:rows], seed=seed) for rows in NEW_ROWS]
+            alarms[place] += torch.tensor([not report.ok for report in reports])
+    print_table(["False alarms", *(f"{rows:,} rows" for rows in NEW_ROWS)], list(METHODS), alarms / repeats)
+
+
+def power(repeats: int) -> None:
+    """Each repeat splits the embedded logits anew, for PAS on six bands."""
+    data = example_outputs()
+    bands, found = tacp.frequency_bands(data.class_counts), torch.zeros(len(SHIFTS), 4)
+    for seed in range(repeats):
+        order = torch.randperm(len(data.labels), generator=torch.Generator().manual_seed(seed))
+        new, old = order[:AUDITED_ROWS], order[AUDITED_ROWS:]
+        predictor = METHODS["PAS on bands"](data.class_counts).calibrate(data.logits[old], data.labels[old])
+        for place, shift in enumerate(SHIFTS.values()):
+            logits = shift(data.logits[new].float(), bands)
+            blind, report = tacp.audit(predictor, logits), tacp.audit(predictor, logits, data.labels[new])
+            named = bool({"Band 4", "Band 5"} & set(report.broken))
+            found[place] += torch.tensor([report.coverage[-1].coverage, not blind.ok, not report.ok, named])
+    columns = ["Shift", "Rarest band's coverage", "Alarm without labels", "Alarm with labels", "Names a rare band"]
+    print_table(columns, list(SHIFTS), found / repeats)
+
+
+def print_table(columns: Sequence[str], names: Sequence[str], shares: Tensor) -> None:
+    print(f"\n| {' | '.join(columns)} |\n|---|{'--:|' * shares.shape[1]}")
+    for name, row in zip(names, shares.tolist(), strict=True):
+        print(f"| {name} | {' | '.join(f'{share:.1%}' for share in row)} |")
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    studies = {"false-alarms": false_alarms, "power": power}
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--repeats", type=int, default=300, help="audits for each figure")
+    parser.add_argument("--only", choices=list(studies), help="run one of the two studies")
+    args = parser.parse_args(argv)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", tacp.ConformalWarning)  # of the ties, which are meant
+        for name in [args.only] if args.only else studies:
+            studies[name](args.repeats)
+
+
+if __name__ == "__main__":
+    main()
