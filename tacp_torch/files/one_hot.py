@@ -39,10 +39,14 @@ def from_columns(table: Table, flags: dict[int, list[float]]) -> Found:
 
 
 def from_flags(flags: Found, headings: Sequence[str] = ()) -> Found:
-    """The column that `flags` `[N, C]` mark in each row. Any other array is left as it is."""
+    """The column that `flags` `[N, C]` mark in each row. A vector is left as it is."""
     array = as_array(flags.value, flags.where)
-    if array.ndim != 2 or (1 in array.shape and not headings) or not np.isin(array, (0, 1)).all():
+    if array.ndim != 2 or (1 in array.shape and not headings):
         return flags
+    if not np.isin(array, (0, 1)).all():
+        soft = array.dtype.kind == "f" and (array % 1).any()
+        remedy = "`labels.argmax(1)`" if soft else "`labels.ravel()`, with a row of logits for each, before any argmax"
+        raise ValueError(f"{flags.where} has shape {list(array.shape)}, and is not one-hot. Save {remedy}.")
     headings = tuple(headings or map(str, range(array.shape[1])))
     if len(faulty := np.flatnonzero(array.sum(1) != 1)):
         raise ValueError(

@@ -25,12 +25,9 @@ from tacp_torch.files.names import (
 )
 from tacp_torch.files.probabilities import full_share
 from tacp_torch.files.table import Table, is_number
+from tacp_torch.files.values import ONE_PER_CLASS
 
 _RANKED_CLASS = re.compile(r".*(labels?|class(es)?|preds?|predictions?|names?|index|indices|ids?)_?[12]|.*_1_label")
-_ONE_PER_CLASS = (
-    "Prediction sets need a score for every class, not only the predicted class's: save one column per class. "
-    "For a binary model save the columns [0, logit], or [1 - p, p] with --probs."
-)
 
 
 @dataclass(frozen=True)
@@ -140,7 +137,7 @@ def _decide(
         warnings.warn(f"Took column {name!r} of {table.path} for a class. If it is one, pass {with_it}.", stacklevel=2)
         return stray
     as_labels = f" If it is the labels, pass --labels-key {shlex.quote(name)}." if why == WHOLE else ""
-    without = f"If it is not, pass {option_for(table, rest, columns)}." if len(rest) > 1 else _ONE_PER_CLASS
+    without = f"If it is not, pass {option_for(table, rest, columns)}." if len(rest) > 1 else ONE_PER_CLASS
     raise ValueError(
         f"Column {name!r} of {table.path} {why}, so it may not be a class.{as_labels} "
         f"If it is a class, pass {with_it}. {without}"
@@ -162,11 +159,10 @@ def _numbers(table: Table, family: headings.Family, kept: list[int], values: np.
 def _too_few(table: Table, columns: list[int]) -> ValueError:
     names = [table.names[j] for j in columns]
     if not names:
-        return ValueError(f"{table.path} has no columns of numbers among {listing(table.names)}. {_ONE_PER_CLASS}")
-    hint = (
-        " If those are classes, list them with --logits-key." if not all(map(is_statistic, names)) and names[1:] else ""
-    )
-    return ValueError(f"{table.path} has scores only in {listing(names)}. {_ONE_PER_CLASS}{hint}")
+        return ValueError(f"{table.path} has no columns of numbers among {listing(table.names)}. {ONE_PER_CLASS}")
+    may_be_classes = len(names) > 1 and not all(map(is_statistic, names))
+    hint = " If those are classes, list them with --logits-key." if may_be_classes else ""
+    return ValueError(f"{table.path} has scores only in {listing(names)}. {ONE_PER_CLASS}{hint}")
 
 
 def _refuse_lists_in_cells(table: Table) -> None:
@@ -185,5 +181,5 @@ def _refuse_rankings(table: Table, chosen: list[int], values: np.ndarray) -> Non
     if ranked and len(values) > 2 and (values[:, :-1] >= values[:, 1:]).all():
         raise ValueError(
             f"The scores of {table.path} fall from left to right in every row, and it has a column "
-            f"{ranked[0]!r}, so they seem to be sorted by rank and not by class. {_ONE_PER_CLASS}"
+            f"{ranked[0]!r}, so they seem to be sorted by rank and not by class. {ONE_PER_CLASS}"
         )

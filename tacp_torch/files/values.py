@@ -15,6 +15,10 @@ from tacp_torch.files.names import folded, listing
 from tacp_torch.files.table import as_number, is_number, without_zero_decimals
 
 PADDING = -100  # the label that PyTorch and Hugging Face give rows to leave out
+ONE_PER_CLASS = (
+    "Prediction sets need a score for every class: save the model's outputs before any argmax, one column per class. "
+    "For a binary model save the columns [0, logit], or [1 - p, p] with --probs."
+)
 _THOUSANDS = re.compile(r"[1-9]\d{0,2}([.,' \u00a0\u202f]\d{3})+")
 
 
@@ -55,10 +59,8 @@ def as_logits(value: Any, where: str) -> Tensor:
     if value.numel() == 0:
         raise ValueError(f"{where} is empty, with shape {shape}. Save at least one row.")
     if value.ndim == 1 or shape[1:] == [1]:
-        raise ValueError(
-            f"{where} has shape {shape}, but one row per example and one column per class are needed. "
-            "For a binary model save the columns [0, logit], or [1 - p, p] with --probs."
-        )
+        held = "predicted classes" if (value % 1 == 0).all() else "one score for each row"
+        raise ValueError(f"{where} has shape {shape}, and seems to hold {held}. {ONE_PER_CLASS}")
     if value.ndim != 2:
         raise ValueError(f"{where} has shape {shape}, not [N, K]. Save `logits.reshape(-1, K)` and `labels.ravel()`.")
     return value

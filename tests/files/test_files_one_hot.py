@@ -105,3 +105,10 @@ def test_a_class_named_like_an_identifier_or_the_labels_is_never_dropped(shell, 
     as_a_class, without = advised(shell.refuses("a.csv --probs"), "--logits-key")
     shell.calibrates(f"a.csv --probs {as_a_class}", RARE)
     shell.calibrates(f"a.csv --probs {without}")
+
+
+def test_smoothed_labels_get_advice_that_leads_to_the_result(shell):
+    labels = 0.9 * HOT + 0.025
+    np.savez("a.npz", logits=Z, labels=labels)
+    np.savez("a.npz", logits=Z, labels=eval(shell.refuses("a.npz").split("`")[1]))
+    shell.calibrates("a.npz")

@@ -143,3 +143,11 @@ def test_faulty_workbooks(shell, monkeypatch):
     assert "Save it as .xlsx" in shell.refuses("a.xls")
     monkeypatch.setitem(sys.modules, "openpyxl", None)
     assert 'pip install ".[excel]"' in shell.refuses("a.xlsx")
+
+
+@pytest.mark.parametrize("shape", [(120,), (120, 1), (12, 10)], ids=["rows", "a column", "tokens"])
+def test_predicted_classes_in_place_of_logits_are_named(shell, shape):
+    np.savez("a.npz", predictions=Z.argmax(1).reshape(shape), label_ids=Y.reshape(shape))
+    error = shell.refuses("a.npz")
+    assert "before any argmax" in error
+    assert ("`labels.ravel()`" if shape == (12, 10) else "predicted classes") in error
