@@ -45,9 +45,8 @@ def label_candidates(container: Any, name: str) -> dict[str, Tensor]:
     found = {f"{name}[{key!r}]": labels for key, labels in tensors_in(container, LABEL_KEYS).items()}
     if not found and name == "batch" and isinstance(container, list | tuple):
         for place, item in enumerate(container[1:], 1):
-            found |= (
-                {f"batch[{place}]": item} if isinstance(item, Tensor) else label_candidates(item, f"batch[{place}]")
-            )
+            where = f"batch[{place}]"
+            found |= {where: item} if isinstance(item, Tensor) else label_candidates(item, where)
     return found
 
 
@@ -95,3 +94,9 @@ def call_forward(module: nn.Module, batch: Any) -> Any:
     if any(p.kind is p.VAR_KEYWORD for p in parameters):
         return module(**inputs)
     return module(**known) if known else module(next(iter(tensors_in(batch, INPUT_KEYS).values()), batch))
+
+
+def forward_line(batch: Any) -> str:
+    """The code of a getter that gives the module nothing but the inputs in `batch`."""
+    key = next(iter(tensors_in(batch, INPUT_KEYS) or tensors_in(batch)), 0)
+    return f"get_logits=lambda module, batch, outputs: module(batch[{key!r}])"

@@ -1,14 +1,15 @@
 """The callback that calibrates a predictor at every validation and keeps it in the checkpoints."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from tacp_torch.lightning import trainer as lightning
-from tacp_torch.lightning.epochs import TestEpoch, ValidationEpoch, remedy
+from tacp_torch.lightning.epochs import REMEDY, TestEpoch, ValidationEpoch
 from tacp_torch.lightning.logits import Getter
 from tacp_torch.lightning.reader import Reader
 from tacp_torch.lightning.trainer import Callback, LightningModule, Trainer
@@ -17,10 +18,11 @@ from tacp_torch.lightning.weights import CHECKPOINT_KEY, DIMENSIONS_KEY, Provena
 from tacp_torch.predictor import ConformalPredictor
 from tacp_torch.saving.recipes import to_recipe
 from tacp_torch.support.arguments import integer
-from tacp_torch.support.inputs import as_head, as_rows
+from tacp_torch.support.inputs import as_head
 from tacp_torch.support.warning import ConformalWarning, collected_warnings, warn
 
 _OF_UNTRAINED_MODELS = ("chance", "shifted", "predictions", "scale", "ties", "open-gap", "large-sets")
+_OF_THE_TUNER = (".lr_find_", ".scale_batch_size_")  # checkpoints that it deletes after its trial runs
 
 
 class ConformalCallback(Callback):
@@ -49,9 +51,6 @@ class ConformalCallback(Callback):
     False
     """
 
-    get_weights: Getter | int | str | None = None
-    get_groups: Getter | int | str | None = None
-
     def __init__(
         self,
         predictor: ConformalPredictor,
@@ -76,16 +75,16 @@ class ConformalCallback(Callback):
         self.name, self.ignore_index, self.predict_sets = name, ignore_index, predict_sets
         self.get_logits, self.get_labels = get_logits, get_labels
         self.get_weights, self.get_groups = get_weights, get_groups
-        for what, getter in self._getters().items():
+        self._provenance = Provenance(predictor)
+        for what, getter in self._reader().getters.items():
             if not callable(getter) and type(getter) not in (str, int):
                 expected = "a function of (module, batch, outputs), a key or a position"
                 raise TypeError(f"`get_{what}` must be {expected}, but got {getter!r:.60}.")
         head = predictor.head if head is None else head
         self.head = None if head is None else as_head(head, predictor.num_classes).to("cpu", copy=True)
         self.calibration_loader = integer("calibration_loader", calibration_loader)
-        self._provenance = Provenance(predictor)
         self._address = lightning.register(self._provenance)
-        self._epoch: ValidationEpoch | TestEpoch | None = None
+        self._epoch: Any = None  # the validation or test that is under way
         self._warned: set[str] = set()
         self._predicted = 0
 
@@ -94,16 +93,12 @@ class ConformalCallback(Callback):
         """The very predictor that was passed in."""
         return self._provenance.predictor
 
-    @property
-    def state_key(self) -> str:
-        return f"{type(self).__qualname__}{ {'name': self.name}!r}"
-
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, _address=lightning.register(state["_provenance"], state["_address"]))
 
-    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+    def setup(self, trainer: Any, pl_module: LightningModule, stage: str) -> None:
         lightning.check_trainer(trainer)
-        callbacks = [other for other in lightning.callbacks_of(trainer) if isinstance(other, ConformalCallback)]
+        callbacks = [other for other in trainer.callbacks if isinstance(other, ConformalCallback)]
         if len({callback.name for callback in callbacks}) < len(callbacks):
             raise ValueError("Two ConformalCallbacks have the same name. Give each its own `name=`.")
         if len({id(callback.predictor) for callback in callbacks}) < len(callbacks):
@@ -127,8 +122,7 @@ class ConformalCallback(Callback):
             self._provenance.mismatch(weights_of(pl_module))
 
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        for warning in () if getattr(trainer, "fast_dev_run", False) else self._postponed:
-            self._warn_once(trainer, warning)
+        self._warn_once(trainer, [] if getattr(trainer, "fast_dev_run", False) else self._postponed)
         if trainer.is_global_zero and (mismatch := self._provenance.mismatch(weights_of(pl_module))):
             warn(f"Training has ended, but {mismatch}. Run `trainer.validate` before using it with the final weights.")
 
@@ -140,13 +134,11 @@ class ConformalCallback(Callback):
     def on_validation_batch_start(
         self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int, dataloader_idx: int = 0
     ) -> None:
-        assert self._epoch is not None
         self._epoch.readers[dataloader_idx].listen(pl_module)
 
     def on_validation_batch_end(
         self, trainer: Trainer, pl_module: Any, outputs: Any, batch: Any, batch_idx: int, dataloader_idx: int = 0
     ) -> None:
-        assert self._epoch is not None
         watch_of(pl_module).stop()
         self._epoch.step(batch, outputs, dataloader_idx)
 
@@ -161,9 +153,7 @@ class ConformalCallback(Callback):
         if epoch.summary and trainer.is_global_zero and "summary" not in self._warned:
             self._warned.add("summary")
             lightning.LOGGER.info(f"ConformalCallback {self.name!r} {epoch.summary}")
-        for warning in found:
-            if warning not in self._postponed:
-                self._warn_once(trainer, warning)
+        self._warn_once(trainer, [warning for warning in found if warning not in self._postponed])
         for loader, count in counts.items():
             start, end = f"{self.name}/{'test_' * trainer.testing}", f"/dataloader_idx_{loader}" if loader else ""
             metrics, device = count.metrics(self.predictor.alpha, self.head), trainer.strategy.root_device
@@ -181,17 +171,10 @@ class ConformalCallback(Callback):
     def on_save_checkpoint(self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]) -> None:
         lightning.wrap(trainer, save=self._around_save)  # a spawning parent has no `setup`
 
-    def _getters(self) -> dict[str, Getter | int | str]:
-        getters = {
-            "logits": self.get_logits,
-            "labels": self.get_labels,
-            "weights": self.get_weights,
-            "groups": self.get_groups,
-        }
-        return {name: getter for name, getter in getters.items() if getter is not None}
-
     def _reader(self, batch_size: int | None = None) -> Reader:
-        return Reader(self.predictor, self._getters(), self.ignore_index, batch_size)
+        getters = {name: getattr(self, f"get_{name}", None) for name in ("logits", "labels", "weights", "groups")}
+        given = {name: getter for name, getter in getters.items() if getter is not None}
+        return Reader(self.predictor, given, self.ignore_index, batch_size)
 
     def _around_save(self, trainer: Trainer, save: Any, checkpoint: Any, filepath: Any, *args: Any, **kw: Any) -> None:
         if trainer.is_global_zero and "state_dict" in checkpoint:
@@ -199,14 +182,14 @@ class ConformalCallback(Callback):
             if mismatch is None:
                 checkpoint.setdefault(CHECKPOINT_KEY, {})[self.name] = self._provenance.pack(self.name)
                 checkpoint.setdefault(DIMENSIONS_KEY, {})[self.name] = self._provenance.note["ndim"]
-            elif not lightning.is_tuning_file(filepath):
+            elif not Path(str(filepath)).name.startswith(_OF_THE_TUNER):
                 message = (
                     f"A checkpoint was saved without the predictor {self.name!r}, because {mismatch}. Training can "
                     "resume from it. To serve it, run `trainer.validate(model, ckpt_path=...)` and save again. If "
                     "averaging or pruning changes the weights as each epoch ends, save before that, with "
                     "`ModelCheckpoint(save_on_train_epoch_end=False)`."
                 )
-                self._warn_once(trainer, ConformalWarning(message), CHECKPOINT_KEY)
+                self._warn_once(trainer, [ConformalWarning(message, kind="checkpoint")])
         save(checkpoint, filepath, *args, **kw)
 
     def _around_load(self, trainer: Trainer, load: Any, checkpoint: dict[str, Any], *args: Any, **kwargs: Any) -> None:
@@ -223,7 +206,7 @@ class ConformalCallback(Callback):
     def _around_loop(self, trainer: Trainer, run: Callable[[], Any]) -> Any:
         """Lightning calls no hook on a process without batches, and the others would wait for it for ever."""
         result = run()
-        if lightning.had_no_batches(trainer):
+        if lightning.evaluation_loop(trainer).skip:
             self.on_validation_epoch_start(trainer, trainer.lightning_module)
             self.on_validation_epoch_end(trainer, trainer.lightning_module)
         return result
@@ -233,30 +216,29 @@ class ConformalCallback(Callback):
             return step(batch, *args)
         module = trainer.lightning_module
         if self._predict_reader is None and (mismatch := self._provenance.mismatch(weights_of(module))):
-            raise RuntimeError(f"Cannot predict sets, because {mismatch}. {remedy(trainer)}")
+            raise RuntimeError(f"Cannot predict sets, because {mismatch}. {REMEDY}")
         reader = self._predict_reader = self._predict_reader or self._reader()
         reader.listen(module)
         outputs = step(batch, *args)
         watch_of(module).stop()
         logits = reader.unlabelled(module, batch, outputs, self._provenance.note["ndim"])
-        for doubt in reader.doubts:
-            self._warn_once(trainer, ConformalWarning(doubt))
+        self._warn_once(trainer, map(ConformalWarning, reader.doubts))
         self._predicted += 1
         seed = hash((torch.initial_seed(), trainer.global_rank, self._predicted))
-        shape = as_rows(logits, self.predictor.class_dim, None)[1]
-        extras = {name: flat.view(shape) for name, flat in reader.extras(module, batch, outputs, shape, logits).items()}
+        extras = reader.extras(module, batch, outputs, logits)
         return self.predictor(logits, generator=torch.Generator(logits.device).manual_seed(seed), **extras)
 
     def _around_results(self, trainer: Trainer, results: Callable[..., dict[str, Any]], *args: Any) -> dict[str, Any]:
         extra, note = results(*args), self._provenance.note
         if lightning.run_of(trainer) in ("fit", "validate") and self.predictor.is_calibrated:
             content = self._provenance.pack(self.name), note["weights"], note["ndim"]
-            extra[self.state_key] = lightning.Parcel(self._address, content)
+            extra[f"{CHECKPOINT_KEY}/{self.name}"] = lightning.Parcel(self._address, content)
         return extra
 
-    def _warn_once(self, trainer: Trainer, warning: ConformalWarning, kind: str = "") -> None:
+    def _warn_once(self, trainer: Trainer, warnings: Iterable[ConformalWarning]) -> None:
         """Pass each kind of warning on once in a run, from one process."""
-        kind = kind or (re.sub(r"\d+", "", str(warning)) if warning.kind == "other" else warning.kind)
-        if trainer.is_global_zero and kind not in self._warned:
-            self._warned.add(kind)
-            warn(warning)
+        for warning in warnings:
+            kind = re.sub(r"\d+", "", str(warning)) if warning.kind == "other" else warning.kind
+            if trainer.is_global_zero and kind not in self._warned:
+                self._warned.add(kind)
+                warn(warning)

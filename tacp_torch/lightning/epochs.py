@@ -4,14 +4,22 @@ from collections.abc import Callable
 from typing import Any
 
 from torch import Tensor
+from torch.utils._pytree import tree_leaves, tree_map_only
 
 from tacp_torch.lightning.logits import SUPPLY_LOGITS
 from tacp_torch.lightning.measuring import Collector, Counts, count_batch
 from tacp_torch.lightning.numbering import Numbered, Numbering
-from tacp_torch.lightning.reader import Reader
-from tacp_torch.lightning.trainer import Trainer, averages_weights, evaluation_loaders, from_all_ranks, resumes_midway
+from tacp_torch.lightning.reader import Reader, Step
+from tacp_torch.lightning.trainer import Trainer, evaluation_loaders, from_all_ranks, resumes_midway
 from tacp_torch.lightning.weights import Checksums, Provenance, first_change, weights_of
+from tacp_torch.support.inputs import as_head
 from tacp_torch.support.warning import warn
+
+REMEDY = (
+    "Run `trainer.validate` on these weights first, or give the `ckpt_path` of validated ones to a Trainer without "
+    "WeightAveraging, which would restore the unaveraged weights."
+)
+_HELD_BYTES = 2**28
 
 
 class Epoch:
@@ -24,17 +32,32 @@ class Epoch:
         self.readers = [reader(getattr(loaders[0], "batch_size", None)) for loaders in groups]
         self.weights: Checksums | None = None
         self.summary = ""  # what was read, once the epoch is finished
+        self.classes: int | None = None
+        self._held: list[tuple[int, Step]] = []
 
-    def _rows(self, batch: Any, outputs: Any, loader: int, classes: int | None) -> Numbered:
-        rows = self.numberings[loader](
-            self.readers[loader].read(self.trainer.lightning_module, batch, outputs, classes)
-        )
-        if self.head is not None and len(self.head) != rows.values.shape[-1]:
-            raise ValueError(
-                f"`head` has {len(self.head)} classes, but the logits have {rows.values.shape[-1]}. Give one flag for "
-                "each class, as `head_classes(class_counts)` does."
-            )
-        return rows
+    def step(self, batch: Any, outputs: Any, loader: int) -> None:
+        """Which rows count cannot be told without waiting for the device, so with checks off later steps are held."""
+        step = self.readers[loader].take(self.trainer.lightning_module, batch, outputs)
+        if self.predictor.validate_args or self.readers[loader].ndim is None:
+            return self._read(batch, step, loader)
+        self._held.append((loader, tree_map_only(Tensor, Tensor.clone, step)))  # a model may reuse its outputs' memory
+        if len(self._held) * sum(leaf.nbytes for leaf in tree_leaves(step) if isinstance(leaf, Tensor)) > _HELD_BYTES:
+            self._read_held()
+
+    def _read_held(self) -> None:
+        for loader, step in self._held:
+            self._read(None, step, loader)
+        self._held.clear()
+
+    def _read(self, batch: Any, step: Step, loader: int) -> None:
+        values, columns, kept = self.readers[loader].read(self.trainer.lightning_module, batch, step, self.classes)
+        self.classes = values.shape[-1]
+        if self.head is not None:
+            as_head(self.head, self.classes)
+        self._add(self.numberings[loader](values, columns, kept), loader)
+
+    def _add(self, rows: Numbered, loader: int) -> None:
+        raise NotImplementedError
 
     def _summarise(self, loader: int, rows: int, hits: int) -> None:
         reader, kind = self.readers[loader], "logits" if self.predictor.inputs == "logits" else "probabilities"
@@ -57,14 +80,16 @@ class ValidationEpoch(Epoch):
             )
         self.source, self.partial, several = source, resumes_midway(self.trainer), self.trainer.world_size > 1
         self.collectors = [Collector(self.predictor, several and not n.sharded) for n in self.numberings]
+        self.classes = self.collectors[0].num_classes if self.collectors else None
 
-    def step(self, batch: Any, outputs: Any, loader: int) -> None:
-        self.collectors[loader].add(self._rows(batch, outputs, loader, self.collectors[loader].num_classes))
+    def _add(self, rows: Numbered, loader: int) -> None:
+        self.collectors[loader].add(rows)
         if self.weights is None and not self.trainer.sanity_checking:  # only here are averaged weights sure to be in
             self.weights = weights_of(self.trainer.lightning_module)
 
     def finish(self) -> dict[int, Counts]:
         """Each loader's counts. Every process must call this."""
+        self._read_held()
         for numbering in self.numberings:
             numbering.warn_of_repeats()
         ndim = self._merge()
@@ -81,11 +106,6 @@ class ValidationEpoch(Epoch):
             self._calibrate(loaders[self.source], ndim)
         if self.weights is not None and self.provenance.mismatch(self.weights) is None:
             for loader in sorted(loaders.keys() - {0, self.source}):
-                if loaders[loader].num_classes != self.predictor.num_classes:
-                    raise ValueError(
-                        f"Validation loader {loader} gave logits of {loaders[loader].num_classes} classes, and the "
-                        f"calibration loader {self.predictor.num_classes}. All loaders must share their classes."
-                    )
                 counts[loader] = loaders[loader].count_all()
         return counts
 
@@ -126,31 +146,29 @@ class TestEpoch(Epoch):
         super().__init__(*args)
         self.counts: dict[int, Counts] = {}
         self.mismatch: str | None = None
+        self.classes = self.predictor.num_classes
 
     def step(self, batch: Any, outputs: Any, loader: int) -> None:
         if self.weights is None:
             self.weights = weights_of(self.trainer.lightning_module)
             self.mismatch = self.provenance.mismatch(self.weights)
-        if not self.mismatch and len((rows := self._rows(batch, outputs, loader, self.predictor.num_classes)).labels):
+        if not self.mismatch:
+            super().step(batch, outputs, loader)
+
+    def _add(self, rows: Numbered, loader: int) -> None:
+        if len(rows.labels):
             self.counts[loader] = count_batch(self.predictor, rows).plus(self.counts.get(loader))
 
     def finish(self) -> dict[int, Counts]:
+        self._read_held()
         own = {loader: [field.cpu() for field in counts] for loader, counts in self.counts.items()}
         totals: dict[int, Counts] = {}
         for mismatch, counts in from_all_ranks(self.trainer, (self.mismatch, own)):
             if mismatch:
-                warn(f"No conformal test metrics were logged, because {mismatch}. {remedy(self.trainer)}")
+                warn(f"No conformal test metrics were logged, because {mismatch}. {REMEDY}")
                 return {}
             for loader, fields in counts.items():
                 totals[loader] = Counts(*fields).plus(totals.get(loader))
         if 0 in totals:
             self._summarise(0, int(totals[0].rows), int(totals[0].hits))
         return totals
-
-
-def remedy(trainer: Trainer) -> str:
-    """What to do about thresholds that do not belong to the module's weights."""
-    advice = "Run `trainer.validate` on these weights first, or give the `ckpt_path` of validated ones."
-    if averages_weights(trainer) and trainer.ckpt_path:
-        advice += " After a fit, WeightAveraging restores a checkpoint's unaveraged weights: use a Trainer without it."
-    return advice

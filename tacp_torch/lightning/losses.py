@@ -59,9 +59,7 @@ def stands_for(other: Tensor, values: Tensor, labels: Tensor) -> bool:
 def repeats(labels: Tensor, once: Tensor) -> bool:
     """Whether `labels` `[N]` are several copies of `once`, in either order."""
     times, once = len(labels) // max(once.numel(), 1), once.flatten().to(labels)
-    return times > 1 and any(
-        torch.equal(labels, copies) for copies in (once.repeat(times), once.repeat_interleave(times))
-    )
+    return times > 1 and (labels.equal(once.repeat(times)) or labels.equal(once.repeat_interleave(times)))
 
 
 def locate(loss: Loss, values: Tensor, labels: Tensor | None = None) -> Tensor | None:
@@ -80,7 +78,7 @@ def locate(loss: Loss, values: Tensor, labels: Tensor | None = None) -> Tensor |
 
 def _keys(values: Tensor, labels: Tensor | int) -> Tensor:
     """A hash of each row's bits and label."""
-    factors = torch.randint(2**62, values.shape[-1:], generator=torch.Generator().manual_seed(0))
+    factors = torch.randint(2**62, values.shape[-1:], generator=torch.Generator().manual_seed(0), device="cpu")
     return (values.float().view(torch.int32) * factors.to(values.device)).sum(-1) + labels
 
 

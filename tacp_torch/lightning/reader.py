@@ -3,99 +3,99 @@
 Coverage looks right on almost any misread, so the step's own loss and rankings are the only evidence.
 """
 
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from tacp_torch.lightning import signs
-from tacp_torch.lightning.batches import LABEL_KEYS, label_candidates, outline, per_row, tensors_in
-from tacp_torch.lightning.logits import SUPPLY_LOGITS, Getter, LogitFinder
+from tacp_torch.lightning.batches import LABEL_KEYS, forward_line, label_candidates, outline, per_row, tensors_in
+from tacp_torch.lightning.logits import SUPPLY_LOGITS, LogitFinder
 from tacp_torch.lightning.losses import as_classes, flattened, locate, scored_rows, stands_for
-from tacp_torch.lightning.trainer import LightningModule
 from tacp_torch.lightning.watching import Loss, Seen
-from tacp_torch.predictor import ConformalPredictor
 from tacp_torch.support.inputs import as_labelled_rows, as_rows
 from tacp_torch.support.rowwise import as_groups, as_weights
 
 _SUPPLY_LABELS = "Say what the labels are: `ConformalCallback(..., get_labels=lambda module, batch, outputs: ...)`."
+_EXTRAS: dict[str, Any] = {"weights": as_weights, "groups": as_groups}
 
 
-class Reading(NamedTuple):
-    """All N rows of a batch, and which of them count."""
+class Step(NamedTuple):
+    """All that reading needs of a step. After a loader's first batch, gathering it does not wait for the device."""
 
-    values: Tensor  # [N, K]
-    columns: dict[str, Tensor]  # each [N]: "labels", and what any further getter gave
-    kept: Tensor  # bool [N]
-    shape: torch.Size  # what N stands for
+    logits: Tensor
+    candidates: dict[str, Tensor]  # what may be the labels, by where it is
+    losses: list[Loss]
+    extras: dict[str, Tensor]
 
 
 class Reader(LogitFinder):
-    """Reads one loader for one epoch.
+    """Reads one loader for one epoch."""
 
-    Attributes:
-        label_source: Where the last labels came from, in words.
-        left_out: The step's loss has left out rows that would have counted.
-        ndim: The number of the logits' dimensions, once a batch has been read.
-    """
+    label_source = ""  # where the last labels came from, in words
+    left_out = False  # the step's loss has left out rows that would have counted
+    _lacked_loss = False
 
-    def __init__(
-        self,
-        predictor: ConformalPredictor,
-        getters: Mapping[str, Getter | int | str],
-        ignore_index: int | None,
-        batch_size: int | None,
-    ) -> None:
+    def __init__(self, predictor: Any, getters: Any, ignore_index: int | None, batch_size: int | None) -> None:
         super().__init__(predictor, getters)
         self.ignore_index, self.batch_size = ignore_index, batch_size
-        self.label_source, self.left_out, self._lacked_loss = "", False, False
-        self.ndim: int | None = None
 
-    def read(self, module: LightningModule, batch: Any, outputs: Any, classes: int | None) -> Reading:
-        """The rows of the step that has just run, whose logits must have `classes` columns if that is known."""
+    def take(self, module: Any, batch: Any, outputs: Any) -> Step:
+        """What the step that has just run has given."""
         if "labels" in self.getters:
             found = {"`get_labels`": self.get("labels", module, batch, outputs)}
         else:
             found = label_candidates(outputs, "outputs") or label_candidates(batch, "batch")
-        if not found and not self.seen.losses:
-            raise _no_labels(batch)
-        likely = [y for y in found.values() if not y.is_floating_point()] or list(found.values())
-        logits = self.logits(module, batch, outputs, likely)
-        values, shape = self._as_rows(logits, classes)
-        losses = [
-            loss for loss in flattened(self.seen.losses, values.device) if loss.values.shape[1] == values.shape[1]
-        ]
+        logits = self.logits(module, batch, outputs, _likely(found))
+        if self.ndim is None:
+            self._check_shape(logits, found)
+        return Step(logits, found, self.seen.losses, self.extras(module, batch, outputs, logits))
+
+    def read(self, module: Any, batch: Any, step: Step, classes: int | None) -> tuple[Tensor, dict[str, Any], Tensor]:
+        """The step's rows `[N, K]`, their labels and extras, and which of them count, in the shape that N stands for.
+
+        The logits must have `classes` columns if that is known. Without the `batch`, no signs in it are looked for.
+        """
+        values, shape = as_rows(step.logits, self.predictor.class_dim, classes)
+        losses = [loss for loss in flattened(step.losses, values.device) if loss.values.shape[1] == values.shape[1]]
         if len(losses) > 1:  # those on other values belong to auxiliary heads
             whole = [loss for loss in losses if torch.equal(loss.values, values)]  # far cheaper than a search
             losses = whole or [loss for loss in losses if locate(loss, values) is not None] or losses
-        options = self._label_options(found, logits, shape) or _labels_of(losses, values)
-        for misfit in likely if not options else ():
-            as_labelled_rows(logits, misfit, self.predictor.class_dim, classes)  # which says what is wrong
+        options = self._label_options(step.candidates, step.logits, shape) or _labels_of(losses, values)
         if not options:
-            raise _no_labels(batch)
+            for misfit in _likely(step.candidates):
+                as_labelled_rows(step.logits, misfit, self.predictor.class_dim, classes)  # which says what is wrong
+            raise ValueError(
+                f"ConformalCallback found no labels in the batch {outline(batch)}. It looks at the items after the "
+                f"first of a tuple, at the keys {', '.join(LABEL_KEYS)}, and at the step's loss. {_SUPPLY_LABELS}"
+            )
 
         labels, kept, vouched = self._choose(options, values, losses, batch)
-        reading = Reading(values, {"labels": labels}, kept, shape)
         ranked = [r for r in self.seen.ranked if not any(r is item for item in tensors_in(batch).values())]
-        self._check_rows(module, batch, reading, losses, ranked, vouched)
+        self._lacked_loss = self._lacked_loss or (not losses and bool(kept.any()))
+        if self._lacked_loss and self.left_out:
+            self._object("The step's loss leaves out rows, but some batches have no loss.", signs.leave_out())
+        if self.ndim is None:
+            self._check_labels(module, batch, step.logits, labels)
+        if not vouched:
+            most = max((r.numel() // values.shape[1] for r in ranked if values.shape[1] in r.shape[1:]), default=None)
+            self._check_rows(module, batch, labels[kept], shape, most, bool(losses))
         if self.ndim is None and not self.stated:
-            self._check_logits(module, logits, reading, losses, ranked)
-        reading.columns.update(self.extras(module, batch, outputs, shape, values))
-        self.seen, self.ndim = Seen(), logits.ndim
-        return reading
+            self._check_logits(module, step.logits, labels, kept, losses, ranked)
+        self.seen, self.ndim = Seen(), step.logits.ndim
+        return values, {"labels": labels, **step.extras}, kept.view(shape)
 
-    def extras(self, module: Any, batch: Any, outputs: Any, shape: torch.Size, like: Tensor) -> dict[str, Tensor]:
-        """The weights and groups `[N]` of rows of this `shape`, where they have getters."""
-        found = {}
-        for name, convert in (("weights", as_weights), ("groups", as_groups)):
+    def extras(self, module: Any, batch: Any, outputs: Any, logits: Tensor) -> dict[str, Any]:
+        """The weights and groups of the rows of `logits`, where they have getters."""
+        found, shape = {}, logits.movedim(self.predictor.class_dim, -1).shape[:-1]
+        for name, convert in _EXTRAS.items():
             if name in self.getters:
                 given = self.get(name, module, batch, outputs)
                 column = per_row(given, shape)
-                found[name] = convert(given if column is None else column.view(shape), shape, like)
-        return found  # type: ignore[return-value]
+                found[name] = convert(given if column is None else column.view(shape), shape, logits).view(shape)
+        return found
 
-    def _as_rows(self, logits: Tensor, classes: int | None) -> tuple[Tensor, torch.Size]:
+    def _check_shape(self, logits: Tensor, found: dict[str, Tensor]) -> None:
         class_dim = self.predictor.class_dim
         if logits.ndim == 1 or (logits.shape[1:2] == (1,) and (logits.ndim == 2 or class_dim == 1)):
             raise ValueError(
@@ -104,13 +104,34 @@ class Reader(LogitFinder):
                 f"`predictor(torch.stack([0 * z, z], {class_dim}))`. For a probability z, stack `[1 - z, z]` and "
                 'build the predictor with `inputs="probs"`.'
             )
-        elsewhere = self.ndim is None and logits.ndim > 2 and class_dim % logits.ndim != 1
+        elsewhere = logits.ndim > 2 and class_dim % logits.ndim != 1
         if elsewhere and any(torch.equal(loss.values.to(logits), logits) for loss in self.seen.losses):
             raise ValueError(
                 f"The step's loss takes the classes from dimension 1 of the logits {outline(logits)}. Build the "
                 "predictor with `class_dim=1`."
             )
-        return as_rows(logits, class_dim, classes)
+        sizes, rows = {y.numel() for y in _likely(found)}, logits.numel() // logits.size(class_dim)
+        if logits.ndim > 2 and sizes and sizes <= set(logits.shape[:2]) - {rows}:
+            raise ValueError(
+                f"The logits {outline(logits)} from {self.source} have several rows for each of {max(sizes)} labels, "
+                f"as of experts, views or layers. Take the output that you serve, such as their mean. {SUPPLY_LOGITS}"
+            )
+
+    def _check_labels(self, module: Any, batch: Any, logits: Tensor, labels: Tensor) -> None:
+        """Look for labels that are repeated, or that the logits have seen."""
+        if examples := signs.repeated_examples(batch, labels, self.batch_size if logits.ndim == 2 else None):
+            self._object(
+                f"The step gives {len(labels)} rows for {examples} examples, whose labels it repeats.",
+                "Average each example's copies as you will in serving, and pass that and one label for each example "
+                "as `get_logits` and `get_labels`.",
+            )
+        calls = self.seen.calls if logits.ndim == 2 and "logits" not in self.getters else []
+        if any(signs.has_margin(module, call, logits, labels) for call in calls):
+            raise ValueError(
+                f"The logits from {self.source} depend on the labels, as a margin head's do, so serving never gives "
+                f"them. Pass `ConformalCallback(..., {forward_line(batch)})`. If `forward` cannot do without labels, "
+                "let that getter compute the head's scaled cosines, as you will in serving."
+            )
 
     def _label_options(self, found: dict[str, Tensor], logits: Tensor, shape: torch.Size) -> dict[str, Tensor]:
         """The candidates that give each row a class, as int64 `[N]`."""
@@ -163,43 +184,31 @@ class Reader(LogitFinder):
         return labels, labelled, True
 
     def _check_rows(
-        self, module: Any, batch: Any, reading: Reading, losses: list[Loss], ranked: list[Tensor], vouched: bool
+        self, module: Any, batch: Any, labels: Tensor, shape: torch.Size, ranked: int | None, has_loss: bool
     ) -> None:
-        """Look for rows that count although they should not."""
-        labels, kept, classes = reading.columns["labels"], reading.kept, reading.values.shape[1]
-        first_of_plain_rows = self.ndim is None and len(reading.shape) == 1
-        if examples := signs.repeated_examples(batch, labels, self.batch_size if first_of_plain_rows else None):
-            self._object(
-                f"The step gives {len(labels)} rows for {examples} examples, whose labels it repeats.",
-                "Average each example's copies as you will in serving, and pass that and one label for each example "
-                "as `get_logits` and `get_labels`.",
-            )
-        self._lacked_loss = self._lacked_loss or (not losses and bool(kept.any()))
-        if self._lacked_loss and self.left_out:
-            self._object("The step's loss leaves out rows, but some batches have no loss.", signs.leave_out())
-        if vouched:
-            return
-        most = max((r.numel() // classes for r in ranked if classes in r.shape[1:]), default=None)
-        if kept.all() and (line := signs.other_splits(batch, reading.shape, most)):
+        """Look for rows that count although they should not. `labels` are theirs, and the step has `ranked` so many."""
+        all_count = len(labels) == shape.numel()
+        if all_count and (line := signs.other_splits(batch, shape, ranked)):
             self._object("The batch marks only some of its rows as those to validate.", signs.leave_out(line))
-        elif losses:
-            self.doubts.update(signs.unseen_masks(batch, reading.shape) if kept.all() else ())
-        elif most is not None and most < (count := int(kept.sum())):
-            self._object(f"The step ranks {most} rows, but ConformalCallback read {count}.", signs.leave_out())
-        elif self.ignore_index == -100 and (ignored := signs.ignored_label(module, labels[kept])):
+        elif has_loss:
+            self.doubts.update(signs.unseen_masks(batch, shape) if all_count else ())
+        elif ranked is not None and ranked < len(labels):
+            self._object(f"The step ranks {ranked} rows, but ConformalCallback read {len(labels)}.", signs.leave_out())
+        elif self.ignore_index == -100 and (ignored := signs.ignored_label(module, labels)):
             name, label = ignored
             remedy = f"Pass `ConformalCallback(..., ignore_index={label})` to leave them out, or None to count them."
             self._object(f"`{name}.ignore_index` is {label}, but some rows have that label.", remedy)
 
     def _check_logits(
-        self, module: Any, logits: Tensor, reading: Reading, losses: list[Loss], ranked: list[Tensor]
+        self, module: Any, logits: Tensor, labels: Tensor, kept: Tensor, losses: list[Loss], ranked: list[Tensor]
     ) -> None:
         """Look for other columns or values that the step scores or ranks in place of `logits`."""
-        values, labels, kept = reading.values, reading.columns["labels"], reading.kept
+        values = self._rows(logits)
         count, classes = values.shape
         if not losses and not any(classes in r.shape[1:] for r in ranked) and self.predictor.num_classes != classes:
             others = flattened(self.seen.losses, values.device)
-            widths = [loss.values.shape[1] for loss in others if torch.equal(loss.labels, labels)]
+            widths = [self._rows(z).shape[1] for _, z in self.fitting_calls()[-1:] if z.shape != logits.shape]
+            widths += [loss.values.shape[1] for loss in others if torch.equal(loss.labels, labels)]
             widths += [r.shape[1] for r in ranked if r.shape[:-1] == (count,)]
             if isinstance(told := getattr(module, "num_classes", None), int):  # which may not count a background
                 widths = [] if classes - told in (0, 1) else [told]
@@ -231,6 +240,10 @@ class Reader(LogitFinder):
         self.doubts.add(f"{cause} What the getters give was used. If that is not what you mean: {remedy}")
 
 
+def _likely(candidates: dict[str, Tensor]) -> list[Tensor]:
+    return [y for y in candidates.values() if not y.is_floating_point()] or list(candidates.values())
+
+
 def _labels_of(losses: list[Loss], values: Tensor) -> dict[str, Tensor]:
     """The labels `[N]` that each loss on `values` `[N, K]` gives to those rows."""
     found: dict[str, Tensor] = {}
@@ -239,10 +252,3 @@ def _labels_of(losses: list[Loss], values: Tensor) -> dict[str, Tensor]:
             labels = places.new_full((len(values),), loss.ignore_index).index_copy(0, places, loss.labels)
             found[f"its loss {len(found) + 1}" if found else "the step's loss"] = labels
     return found
-
-
-def _no_labels(batch: Any) -> ValueError:
-    return ValueError(
-        f"ConformalCallback found no labels in the batch {outline(batch)}. It looks at the items after the first of "
-        f"a tuple, at the keys {', '.join(LABEL_KEYS)}, and at the step's loss. {_SUPPLY_LABELS}"
-    )

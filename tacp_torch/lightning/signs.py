@@ -1,15 +1,16 @@
-"""Signs, other than a loss on the very rows that were read, that a step works with other rows or columns."""
+"""Signs, other than a loss on the very rows that were read, that a step works with other rows or logits."""
 
 import math
+from contextlib import suppress
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.utils._pytree import tree_leaves, tree_map_only
 
-from tacp_torch.lightning.batches import item_of, label_candidates, tensors_in
-from tacp_torch.lightning.losses import repeats
-
-_SEEDS = "batch.y.where(torch.arange(len(batch.y), device=batch.y.device) < batch.batch_size, -100)"
+from tacp_torch.lightning.batches import copy_of_logits, item_of, label_candidates, tensors_in
+from tacp_torch.lightning.losses import as_classes, repeats, same_scores
+from tacp_torch.lightning.watching import Call, as_in_step
 
 
 def leave_out(line: str = "labels.where(mask, -100)") -> str:
@@ -21,10 +22,10 @@ def leave_out(line: str = "labels.where(mask, -100)") -> str:
 
 
 def other_splits(batch: Any, shape: torch.Size, ranked: int | None) -> str | None:
-    """A graph's batch holds the nodes of other splits too. If this one does, the code that leaves them out."""
+    """If `batch` marks only some of its rows, as a graph's does, the code of labels that leave the others out."""
     seeds, nodes = item_of(batch, "batch_size"), item_of(batch, "n_id")
     if isinstance(seeds, int) and seeds < shape[0] and (ranked == seeds or getattr(nodes, "shape", None) == shape):
-        return _SEEDS
+        return "batch.y.where(torch.arange(len(batch.y), device=batch.y.device) < batch.batch_size, -100)"
     for name, mask in tensors_in(batch, ("val_mask", "test_mask", "train_mask")).items():
         if mask.shape[:1] == shape[:1] and mask.any() and not mask.all():
             return f"batch['y'].where(batch[{name!r}], -100)"
@@ -74,3 +75,41 @@ def check_shifted(batch: Any, labels: Tensor, kept: Tensor) -> None:
                 'the next token. Return `{"logits": logits[:, :-1], "labels": labels[:, 1:]}` from the step, or pass '
                 "`get_labels` if they are aligned already."
             )
+
+
+def has_margin(module: Any, call: Call, logits: Tensor, labels: Tensor) -> bool:
+    """Whether `logits` `[N, K]` come from `call`, and it or the step has changed them for their `labels` `[N]`."""
+    others = labels[:, None] != torch.arange(logits.shape[1], device=labels.device)
+    for output in _shaped_as(logits, call.copy):
+        scale = logits[others].float().norm() / output[others].float().norm()
+        lowered, rounding = scale * output - logits, 0.02 * logits.abs().max()
+        if same_scores(output, logits) or lowered.abs().max() < rounding:
+            return _uses_labels(module, call, output, labels)
+        if others.sum() >= 8 and lowered.max() > 10 * lowered[others].abs().max() + rounding:  # by the step itself
+            return True
+    return False
+
+
+def _uses_labels(module: Any, call: Call, output: Tensor, labels: Tensor) -> bool:
+    """Many models take labels only to return a loss. So the call is made again without them, or else with others."""
+    handed = {}  # other labels, by the identity of the argument that they replace
+    for item in tensors_in(tree_leaves(call.arguments)).values():
+        one_hot = item.shape == output.shape
+        classes = as_classes(item) if one_hot else item
+        if classes is not None and torch.equal(classes.flatten().to(labels.device).float(), labels.float()):
+            handed[id(item)] = item.roll(1, 1) if one_hot else (item + 1) % output.shape[1]
+
+    def again(replaced: dict[int, Any]) -> list[Tensor]:
+        args, kwargs = tree_map_only(Tensor, lambda item: replaced.get(id(item), item.clone()), call.arguments)
+        with suppress(Exception), as_in_step(module):
+            return _shaped_as(output, copy_of_logits(call.forward(*args, **kwargs)))
+        return []
+
+    changed = (again(dict.fromkeys(handed)) or again(handed)) if handed else []
+    if not changed or any(same_scores(output, other) for other in changed):
+        return False
+    return not all(map(same_scores, changed, again({})))  # a network that draws noise now draws the same
+
+
+def _shaped_as(logits: Tensor, copy: Any) -> list[Tensor]:
+    return [item.to(logits.device) for item in tree_leaves(copy) if item.shape == logits.shape]

@@ -8,7 +8,6 @@ import uuid
 import warnings
 import weakref
 from collections.abc import Callable
-from contextlib import AbstractContextManager
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -19,7 +18,7 @@ from torch import Tensor
 from tacp_torch.support.extras import installed
 
 _PACKAGES = installed("lightning.pytorch", "pytorch_lightning", extra="lightning")
-_SHARDING = {"FSDPStrategy", "DeepSpeedStrategy", "ModelParallelStrategy", "XLAStrategy", "XLAFSDPStrategy"}
+_REFUSED = {"FSDP", "DeepSpeed", "ModelParallel", "XLA", "XLAFSDP", "SingleDeviceXLA"}
 LOGGER = logging.getLogger(f"{_PACKAGES[0].__name__}.tacp_torch")  # shown or silenced with Lightning's own messages
 
 if TYPE_CHECKING:
@@ -36,9 +35,9 @@ def check_trainer(trainer: Any, given: str = "") -> None:
             f"ConformalCallback needs a Lightning `Trainer`, but was given to {given or type(trainer).__name__}. "
             "Remove it, and follow the recipe for that trainer in docs/recipes.md."
         )
-    if _SHARDING & {kind.__name__ for kind in type(trainer.strategy).__mro__}:
+    if _REFUSED & {kind.__name__.removesuffix("Strategy") for kind in type(trainer.strategy).__mro__}:
         raise ValueError(
-            f"ConformalCallback works on one device and under DDP, but the strategy is "
+            f"ConformalCallback works on one CPU or GPU and under DDP, but the strategy is "
             f"{type(trainer.strategy).__name__}. Train without it, and calibrate in a `trainer.validate` of its own."
         )
 
@@ -46,13 +45,13 @@ def check_trainer(trainer: Any, given: str = "") -> None:
 class Around:
     """Stands in for a method of one object, and calls `handler(trainer, method, ...)`. Unlike a closure it pickles."""
 
-    def __init__(self, trainer: Trainer, owner: object, name: str, handler: Any) -> None:
+    def __init__(self, trainer: Any, owner: object, name: str, handler: Any) -> None:
         self.trainer, self.owner, self.name, self.handler = trainer, owner, name, handler
         self.inner = vars(owner).get(name)
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         method = self.inner or partial(getattr(type(self.owner), self.name), self.owner)
-        if self.handler.__self__ not in callbacks_of(self.trainer):
+        if self.handler.__self__ not in self.trainer.callbacks:
             return method(*args, **kwargs)
         return self.handler(self.trainer, method, *args, **kwargs)
 
@@ -79,36 +78,15 @@ def wrap(trainer: Trainer, **handlers: Callable[..., Any]) -> None:
 
 def log(trainer: Trainer, metrics: dict[str, Tensor]) -> None:
     """Log values that all processes share already. `sync_dist` would wait for ever on a process without batches."""
-    if had_no_batches(trainer):  # no hook is running here, so `log` would be refused
+    if evaluation_loop(trainer).skip:  # without batches no hook is running, so `log` would be refused
         return trainer.callback_metrics.update(metrics)
     for name in metrics if trainer.world_size > 1 else ():
         warnings.filterwarnings("ignore", re.escape(f"It is recommended to use `self.log({name!r}"))
     trainer.lightning_module.log_dict(metrics, batch_size=1, add_dataloader_idx=False)
 
 
-def had_no_batches(trainer: Trainer) -> bool:
-    return evaluation_loop(trainer).skip
-
-
 def has_forward(module: LightningModule) -> bool:
     return all(type(module).forward is not package.LightningModule.forward for package in _PACKAGES)
-
-
-def precision_of(module: LightningModule) -> AbstractContextManager[None]:
-    return module.trainer.precision_plugin.forward_context()
-
-
-def averages_weights(trainer: Trainer) -> bool:
-    return any(hasattr(callback, "_average_model") for callback in callbacks_of(trainer))
-
-
-def wraps_a_sampler(sampler: object) -> bool:
-    """Whether this is what Lightning puts around a user's own sampler to deal it out to the processes."""
-    return type(sampler).__name__ == "DistributedSamplerWrapper"
-
-
-def callbacks_of(trainer: Trainer) -> list[Any]:
-    return trainer.callbacks  # type: ignore[attr-defined]
 
 
 def evaluation_loop(trainer: Trainer) -> Any:
@@ -133,11 +111,6 @@ def evaluation_loaders(trainer: Trainer) -> list[list[Any]]:
 def resumes_midway(trainer: Trainer) -> bool:
     """Whether the epoch that starts now is the rest of an interrupted one, which Lightning cuts short."""
     return evaluation_loop(trainer).batch_progress.current.ready > 0
-
-
-def is_tuning_file(path: Any) -> bool:
-    """Whether this is the checkpoint that the `Tuner` saves before its trial runs, and deletes after them."""
-    return Path(str(path)).name.startswith((".lr_find_", ".scale_batch_size_"))
 
 
 def from_all_ranks(trainer: Trainer, value: Any) -> list[Any]:

@@ -1,6 +1,7 @@
 """What an unchanged step does: which parts of the module it calls, what it gives its loss, and what it ranks."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager
 from functools import partial
 from types import MethodType
 from typing import Any, NamedTuple
@@ -11,7 +12,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 from torch.overrides import TorchFunctionMode, handle_torch_function, has_torch_function
 
-from tacp_torch.lightning.batches import copy_of_logits
+from tacp_torch.lightning.batches import LABEL_KEYS, copy_of_logits
 
 FORWARD = "forward"  # among the names of its children, the module itself
 _FUSED = (nn.TransformerEncoder, nn.TransformerEncoderLayer, nn.MultiheadAttention)
@@ -21,6 +22,8 @@ _RANKING = (torch.argmax, torch.topk, torch.max, Tensor.argmax, Tensor.topk, Ten
 
 class Call(NamedTuple):
     source: str
+    forward: Callable[..., Any]
+    arguments: tuple[tuple[Any, ...], dict[str, Any]]
     output: Any
     copy: Any  # as it was returned: the step may go on to change `output` in place
 
@@ -51,14 +54,14 @@ class Watch(TorchFunctionMode):
         self._replaced: dict[nn.Module, Any] = {}
 
     def start(self, module: nn.Module, sources: Collection[str] | None, rankings: bool = False) -> Seen:
-        """Until `stop`, note the losses and the calls of `sources`, or for None of the module and all its children."""
+        """Until `stop`, note the losses and the calls of `sources`, or for None of all that may give logits."""
         if not self._replaced:
             self.__enter__()
         self.rankings |= rankings
-        names = {part: name for name, part in module.named_children() if next(part.parameters(), None) is not None}
-        for part in module.modules():
-            name = FORWARD if part is module else names.get(part)
-            wanted = name is not None and (sources is None or name in sources)
+        names = {module: FORWARD} | {child: name for name, child in module.named_children()}
+        for path, part in module.named_modules():
+            name = names.get(part, path)
+            wanted = (part is module or _may_give_logits(name, part)) if sources is None else name in sources
             if part not in self._replaced and (wanted or part is module or isinstance(part, _FUSED)):
                 tap = self._taps.setdefault(part, Tap(self, isinstance(part, _FUSED)))
                 tap.__wrapped__, tap.source = _unbound(part.forward), None
@@ -107,12 +110,20 @@ class Tap:
         if eager:
             del self.watch.seen.ranked[ranked:]  # pooling or routing within the network predicts nothing
         if self.source is not None:
-            self.watch.seen.calls.append(Call(self.source, output, copy_of_logits(output)))
+            call = Call(self.source, self.__wrapped__, (args, kwargs), output, copy_of_logits(output))
+            self.watch.seen.calls.append(call)
         return output
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A copy of the module that is made during the step gets its own plain `forward`."""
         return next, (iter([self.__wrapped__]),)
+
+
+def _may_give_logits(path: str, part: nn.Module) -> bool:
+    """Whether `part` has parameters, and is a child or else a head that takes labels."""
+    code = getattr(vars(type(part)).get("forward"), "__code__", None)
+    takes_labels = code is not None and not set(LABEL_KEYS).isdisjoint(code.co_varnames[: code.co_argcount])
+    return ("." not in path or takes_labels) and next(part.parameters(), None) is not None
 
 
 def _unbound(forward: Callable[..., Any]) -> Callable[..., Any]:
@@ -125,3 +136,15 @@ _WATCHES: "WeakKeyDictionary[nn.Module, Watch]" = WeakKeyDictionary()
 
 def watch_of(module: nn.Module) -> Watch:
     return _WATCHES.setdefault(module, Watch())
+
+
+@contextmanager
+def as_in_step(module: Any, sources: Collection[str] | None = ()) -> Iterator[Seen]:
+    """The step's precision and watch, for which the module may be compiled. Torch's generators are put back."""
+    device = module.device
+    devices, kind = ([], "cuda") if device.type == "cpu" else ([device.index or 0], device.type)
+    with torch.random.fork_rng(devices, device_type=kind), module.trainer.precision_plugin.forward_context():
+        try:
+            yield watch_of(module).start(module, sources)
+        finally:
+            watch_of(module).stop()

@@ -20,6 +20,7 @@ Checksums = dict[str, str]
 CHECKPOINT_KEY = "tacp_torch"
 DIMENSIONS_KEY = "tacp_torch_logit_dimensions"
 _NOTE = "_calibrated_for"
+_PIECE = 2**20  # entries that are summed at once, at 12 bytes each
 
 
 def checksums(state: Mapping[str, Any]) -> Checksums:
@@ -39,8 +40,14 @@ def _row_sums(tensor: Tensor) -> Tensor:
     tensor = tensor.detach()
     tensor = tensor.dequantize() if tensor.is_quantized else tensor.to_dense()
     tensor = torch.view_as_real(tensor) if tensor.is_complex() else tensor
-    bits = tensor.float().view(torch.int32)
-    return bits.flatten(1).sum(1) if bits.ndim > 1 else bits
+    if tensor.ndim < 2:
+        return tensor.cpu().float().view(torch.int32)
+    sums = tensor.new_zeros(len(tensor), dtype=torch.long)
+    height = max(_PIECE // max(tensor.shape[1:].numel(), 1), 1)
+    for total, rows in zip(sums.split(height), tensor.split(height), strict=True):
+        for piece in rows.flatten(1).split(_PIECE, 1):
+            total += piece.float().view(torch.int32).sum(1)
+    return sums
 
 
 def weights_of(module: nn.Module) -> Checksums:

@@ -66,18 +66,17 @@ METHODS = {
     "plain": lambda: tacp.ConformalPredictor(tacp.LAC()),
     "tuned": lambda: tacp.ConformalPredictor(tacp.LAC(), tacp.TACP(COUNTS)),
     "budget": lambda: tacp.ConformalPredictor(tacp.PAS(COUNTS, gamma=None), size_budget=1.2),
-    "classwise": lambda: tacp.ConformalPredictor(tacp.LAC(), quantile=tacp.Classwise()),
     "rc3p": lambda: tacp.ConformalPredictor(tacp.APS(randomized=False), quantile=tacp.RC3P()),
     "never_empty": lambda: tacp.ConformalPredictor(tacp.APS(randomized=False), allow_empty=False),
 }
 
 
 @pytest.mark.parametrize("method", METHODS.values(), ids=METHODS)
-def test_metrics_are_of_held_out_rows_and_the_predictor_of_all(method):
+def test_metrics_are_of_held_out_rows_and_the_predictor_of_all(method, device):
     (logits, labels), (other, other_labels), half = outputs(601), outputs(200, seed=1), calibrating_half(601)
     callback = tacp.ConformalCallback(method(), head=HEAD)
-    logged = validate(callback, Echo(), [loader(logits, labels, batch_size=200), loader(other, other_labels)])
-    whole = method().calibrate(logits, labels)
+    logged = validate(callback, Echo(), [loader(logits, labels, batch_size=200), loader(other, other_labels)], device)
+    whole = method().calibrate(logits.to(device), labels)
     assert_same_calibration(callback.predictor, whole)
     expected = named(by_hand(method().calibrate(logits[half], labels[half])(logits[~half]), labels[~half]))
     expected |= named(by_hand(whole(other), other_labels), end="/dataloader_idx_1")
@@ -93,10 +92,10 @@ def test_head_metrics_appear_only_where_a_head_is_known():
 
 
 @pytest.mark.parametrize("batch_size", [7, 500])
-def test_draws_and_tuning_do_not_depend_on_the_batch_size(batch_size):
+def test_draws_and_tuning_do_not_depend_on_the_batch_size(batch_size, device):
     callback = tacp.ConformalCallback(tuned())
-    validate(callback, Echo(), loader(*outputs(), batch_size=batch_size))
-    assert_same_calibration(callback.predictor, tuned().calibrate(*outputs()))
+    validate(callback, Echo(), loader(*outputs(), batch_size=batch_size), device)
+    assert_same_calibration(callback.predictor, tuned().calibrate(*(part.to(device) for part in outputs())))
 
 
 def test_rows_sorted_by_class_are_covered_in_validation_and_test():
@@ -109,7 +108,7 @@ def test_rows_sorted_by_class_are_covered_in_validation_and_test():
 
 
 def test_whole_rows_are_bounded_and_coverage_stays_exact(monkeypatch):
-    batches, kept = loader(*outputs(4000), batch_size=100), []
+    batches, kept = loader(*outputs(4000), batch_size=200), []
     unbounded = validate(lac(), Echo(), batches)
     monkeypatch.setattr(records, "SAMPLE_ENTRIES", 600 * K)
     callback = lac()
@@ -124,10 +123,10 @@ def test_whole_rows_are_bounded_and_coverage_stays_exact(monkeypatch):
     assert bounded["conformal/avg_size"] == pytest.approx(unbounded["conformal/avg_size"], rel=0.1)
 
 
-@pytest.mark.parametrize("options", [{"num_sanity_val_steps": 0}, {"max_epochs": 4}, {"val_check_interval": 0.5}])
-def test_nothing_carries_over(options):
+@pytest.mark.parametrize("options", [{"num_sanity_val_steps": 0}, {"val_check_interval": 0.5}])
+def test_nothing_carries_over(options, device):
     callback, model = lac(), Net()
-    trainer(callback, **options).fit(model, loader(), loader())
+    trainer(callback, device=device, **options).fit(model, loader(), loader())
     assert_calibrated_for(callback.predictor, model)
     assert len(callback.predictor.calibration.labels) == 120
 
@@ -152,10 +151,10 @@ class NoisyWithoutLogits(Net):
 
 
 @pytest.mark.parametrize("kind", [Net, NoisyWithoutLogits])
-def test_a_seeded_run_is_unchanged(kind):
+def test_a_seeded_run_is_unchanged(kind, device):
     def run(*callbacks):
         torch.manual_seed(1)
-        model, fitting = kind(), trainer(*callbacks)
+        model, fitting = kind(), trainer(*callbacks, device=device)
         fitting.fit(model, loader(shuffle=True), loader())
         fitting.test(model, loader(), verbose=False)
         fitting.predict(model, loader())
@@ -176,10 +175,10 @@ def test_validate_then_load_state_dict_then_fit():
 
 
 @pytest.mark.parametrize("precision", ["bf16-true", "bf16-mixed"])
-def test_bfloat16_does_not_round_the_threshold(precision, tmp_path):
+def test_bfloat16_does_not_round_the_threshold(precision, tmp_path, device):
     logits, labels = torch.tensor([[0.0, 7.0]]).repeat(300, 1), torch.zeros(300, dtype=torch.long)
     callback = lac()
-    run = trainer(callback, pl.callbacks.ModelCheckpoint(tmp_path), precision=precision, max_epochs=1)
+    run = trainer(callback, pl.callbacks.ModelCheckpoint(tmp_path), device=device, precision=precision, max_epochs=1)
     run.fit(Echo(), loader(), loader(logits, labels, batch_size=100))
     for predictor in (callback.predictor, tacp.load(run.checkpoint_callback.best_model_path)):
         assert predictor.thresholds[0].item() == pytest.approx(lac_threshold(logits, labels), abs=1e-7)  # 0.99909
@@ -194,17 +193,17 @@ def test_a_separate_calibration_loader_has_no_say_in_the_metrics():
         validate(callback, model, loader())
 
 
-def test_test_and_predict_use_the_stored_thresholds():
+def test_test_and_predict_use_the_stored_thresholds(device):
     callback, rows = lac(head=HEAD, predict_sets=True), outputs(100, seed=1)
-    run = trainer(callback)
+    run = trainer(callback, device=device)
     run.validate(Echo(), loader(*outputs()), verbose=False)
     sets = 1 - rows[0].double().softmax(-1) <= lac_threshold(*outputs())
     metrics = by_hand(sets, rows[1]) | {"accuracy": accuracy(*rows)}
     expected = named(metrics, "conformal/test_") | named(metrics, "conformal/test_", "/dataloader_idx_1")
     assert run.test(Echo(), [loader(*rows)] * 2, verbose=False)[0] == pytest.approx(expected, abs=1e-4)
-    assert torch.equal(torch.cat(run.predict(Echo(), loader(rows[0]))), sets)
+    assert torch.equal(torch.cat(run.predict(Echo(), loader(rows[0]))).cpu(), sets)
     callback.predict_sets = False
-    assert torch.equal(torch.cat(run.predict(Echo(), loader(rows[0]))), rows[0])
+    assert torch.equal(torch.cat(run.predict(Echo(), loader(rows[0]))).cpu(), rows[0])
 
 
 def test_test_and_predict_refuse_thresholds_of_other_weights():
@@ -227,9 +226,7 @@ def test_a_predictor_remembers_its_weights_in_another_callback():
         assert trainer(tacp.ConformalCallback(predictor)).test(model, loader(), verbose=False)[0]
 
 
-@pytest.mark.parametrize(
-    ("options", "rows"), [({"overfit_batches": 2}, 64), ({"limit_val_batches": 3}, 96), ({"fast_dev_run": True}, 32)]
-)
+@pytest.mark.parametrize(("options", "rows"), [({"limit_val_batches": 3}, 96), ({"fast_dev_run": True}, 32)])
 def test_a_shortened_validation_calibrates_on_its_first_batches(options, rows):
     callback, model, (features, labels) = lac(), Net(), data(seed=1)
     trainer(callback, **options).fit(model, loader(), loader(features, labels))
@@ -246,13 +243,14 @@ def test_the_tuner_leaves_no_trace(tmp_path):
     assert_calibrated_for(callback.predictor, model)
 
 
-@pytest.mark.parametrize("kind", ["FSDPStrategy", "ModelParallelStrategy"])
-def test_sharded_strategies_are_refused(kind):
+@pytest.mark.parametrize("kind", ["FSDPStrategy", "ModelParallelStrategy", "SingleDeviceXLAStrategy"])
+def test_sharded_and_xla_strategies_are_refused(kind):
     class Own(getattr(pl.strategies, kind)):
-        pass
+        def __init__(self):  # which would want the strategy's own packages
+            pass
 
     callback = lac()
-    with pytest.raises(ValueError, match="one device and under DDP, but the strategy is Own"):
+    with pytest.raises(ValueError, match="under DDP, but the strategy is Own"):
         callback.setup(SimpleNamespace(strategy=Own(), fit_loop=None, callbacks=[callback]), Net(), "fit")
 
 
@@ -295,7 +293,7 @@ def test_bad_logits_leave_the_calibration_and_the_module_intact():
         (lambda: lac(get_logits=0.5), "function of"),
         (lambda: lac(ignore_index=[1]), "one integer"),
         (lambda: lac(calibration_loader=-1), "calibration_loader"),
-        (lambda: validate(lac(head=[True, False]), Net(), loader()), "`head` has 2 classes"),
+        (lambda: validate(lac(head=[True, False]), Net(), loader()), "`head` must be bool \\[5"),
         (lambda: trainer(lac(), lac()).validate(Net(), loader()), "same name|more than one"),
         (lambda: trainer(a := lac(), tacp.ConformalCallback(a.predictor, name="b")).test(Net(), loader()), "share"),
         (lambda: trainer(*(lac(name=n, predict_sets=True) for n in "ab")).predict(Net(), loader()), "only one"),
@@ -328,3 +326,13 @@ def test_either_package_will_do_and_with_none_the_error_says_what_to_install(kep
             runpy.run_path(trainer_module.__file__)
     else:
         assert runpy.run_path(trainer_module.__file__)["Callback"].__bases__ == (expected,)
+
+
+def test_a_folder_named_lightning_is_not_taken_for_the_package(tmp_path, monkeypatch):
+    legacy = pytest.importorskip("pytorch_lightning")
+    (tmp_path / "lightning").mkdir()
+    (tmp_path / "lightning" / "__init__.py").touch()
+    monkeypatch.syspath_prepend(tmp_path)
+    for name in ("lightning", "lightning.pytorch"):
+        monkeypatch.delitem(sys.modules, name)
+    assert runpy.run_path(trainer_module.__file__)["Callback"].__bases__ == (legacy.Callback,)

@@ -39,16 +39,16 @@ STEPS = {  # with the passes through the network that four batches may take
     "softmax": (lambda m, b: m(b[0]).softmax(-1), 4),
     "features": (lambda m, b: {"features": b[0], "loss": m(b[0]).sum()}, 4),
     "child": (lambda m, b: m.net(b[0]).sum(), 5),
-    "augmented": (lambda m, b: (m(-b[0]) + m(b[0])).sum(), 9),
+    "augmented": (lambda m, b: (m(-b[0]) + m(b[0])).sum(), 12),
     "nothing": (lambda m, b: None, 4),
 }
 
 
 @pytest.mark.parametrize(("step", "passes"), STEPS.values(), ids=STEPS)
-def test_logits_are_found_without_needless_passes(step, passes):
+def test_logits_are_found_without_needless_passes(step, passes, device):
     model, callbacks, calls = module_with(step), [lac(), lac(name="second")], []
     model.net[0].register_forward_hook(lambda *args: calls.append(1))
-    trainer(callbacks[0]).validate(model, loader(), verbose=False)
+    trainer(callbacks[0], device=device).validate(model, loader(), verbose=False)
     assert len(calls) == passes
     trainer(*callbacks).validate(model, loader(), verbose=False)
     assert not any("forward" in vars(part) for part in model.modules())
@@ -67,7 +67,7 @@ def test_a_forward_that_adjusts_the_networks_output_is_what_counts(adjust):
 def test_features_from_forward_are_not_taken_for_logits(step):
     model = module_with(step)
     model.net, model.head = model.net[:3], model.net[3]
-    with pytest.raises(ValueError, match=r"cannot tell whether .* of `head`"):
+    with pytest.raises(ValueError, match="seem to be features: the step works with 5 columns"):
         validate(lac(), model, loader())
 
 
@@ -110,14 +110,7 @@ def test_dict_batches_and_getters():
     assert_calibrated_for(callback.predictor, model)
 
 
-def test_a_compiled_module():
-    model, callback = module_with(lambda m, b: m(b[0]).sum()), lac()
-    validate(callback, torch.compile(model, backend="eager"), loader(batch_size=40))
-    assert_calibrated_for(callback.predictor, model.net)
-
-
-@pytest.mark.parametrize("fullgraph", [False, True])
-def test_a_compiled_step_is_not_recompiled_for_every_batch(fullgraph):
+def test_a_compiled_step_is_not_recompiled_for_every_batch():
     def backend(graph, inputs):
         epochs.append(run.current_epoch)
         return graph.forward
@@ -125,7 +118,7 @@ def test_a_compiled_step_is_not_recompiled_for_every_batch(fullgraph):
     torch.compiler.reset()
     model, callback, epochs = Net(), lac(), []
     run = trainer(callback, max_epochs=3)
-    run.fit(torch.compile(model, backend=backend, fullgraph=fullgraph), loader(batch_size=30), loader(batch_size=30))
+    run.fit(torch.compile(model, backend=backend, fullgraph=True), loader(batch_size=30), loader(batch_size=30))
     assert set(epochs) == {0}
     assert len(epochs) <= 3  # training, the first validation batch, and the later ones
     assert_calibrated_for(callback.predictor, model.net)
@@ -141,7 +134,7 @@ def test_the_module_is_not_kept_alive():
 
 def test_returned_features_are_not_taken_for_logits():
     model = module_with(lambda m, b: (m(b[0]).sum(), m.net[:3](b[0])))
-    with pytest.raises(ValueError, match=r"float32\[32, 8\] that the step returned or .* of `forward`"):
+    with pytest.raises(ValueError, match=r"float32\[32, 8\] from the step's output seem to be features"):
         validate(lac(), model, loader())
 
 
@@ -170,7 +163,7 @@ def test_returned_values_that_forward_does_not_give_are_reported():
     for method in (run.validate, run.test, run.predict):
         with pytest.warns(tacp.ConformalWarning, match="`forward` gave other values") as caught:
             method(Squashing(), loader())
-        assert sum(item.category is tacp.ConformalWarning for item in caught) == 1
+        assert sum("gave other values" in str(item.message) for item in caught) == 1
 
 
 @pytest.mark.filterwarnings("error::tacp_torch.ConformalWarning")

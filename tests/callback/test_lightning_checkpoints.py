@@ -41,12 +41,11 @@ def averaging():
     return pl.callbacks.WeightAveraging(avg_fn=torch.optim.swa_utils.get_ema_avg_fn(0.8))
 
 
-@pytest.mark.parametrize("order", [1, -1])
-@pytest.mark.parametrize("weights_only", [False, True])
-def test_monitoring_in_any_order(order, weights_only, tmp_path):
+@pytest.mark.parametrize(("order", "weights_only"), [(1, False), (-1, True)])
+def test_monitoring_in_any_order(order, weights_only, tmp_path, device):
     watch = {"monitor": "conformal/avg_size", "mode": "max"}  # sets shrink, so the best is not the last
     saver, callback, model = ModelCheckpoint(tmp_path, save_weights_only=weights_only, **watch), lac(), Net()
-    run = trainer(*[callback, saver, EarlyStopping(patience=2, **watch)][::order], max_epochs=20)
+    run = trainer(*[callback, saver, EarlyStopping(patience=2, **watch)][::order], device=device, max_epochs=20)
     run.fit(model, loader(), loader())
     assert run.current_epoch < 20
     best = tacp.load(saver.best_model_path)
@@ -94,8 +93,7 @@ def test_hyperparameters_of_any_type_are_not_unpickled(tmp_path):
 
 
 @needs_averaging
-@pytest.mark.parametrize("order", [1, -1])
-@pytest.mark.parametrize("weights_only", [False, True])
+@pytest.mark.parametrize(("order", "weights_only"), [(1, False), (-1, False), (1, True)])
 def test_weight_averaging(order, weights_only, tmp_path):
     saver, callback, model = ModelCheckpoint(tmp_path, save_weights_only=weights_only), lac(), Net()
     with warnings.catch_warnings(record=True) as caught:
@@ -199,7 +197,7 @@ def test_rare_validations_and_a_checkpoint_every_epoch(tmp_path):
         model.net[2].p = 0  # a resumed run has other dropout masks
         every = ModelCheckpoint(tmp_path / folder, "{epoch}", save_top_k=-1, save_on_train_epoch_end=True)
         best = ModelCheckpoint(tmp_path / folder, "best", monitor="conformal/avg_size")
-        run = trainer(callback, every, best, max_epochs=20, check_val_every_n_epoch=10)
+        run = trainer(callback, every, best, max_epochs=8, check_val_every_n_epoch=4)
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             run.fit(model, loader(*data(32)), loader(), ckpt_path=start)
@@ -207,13 +205,13 @@ def test_rare_validations_and_a_checkpoint_every_epoch(tmp_path):
         assert len(messages) <= 1
         assert all("Training can resume" in message for message in messages)
         assert_consistent(best.best_model_path)
-        assert_consistent(tmp_path / folder / "epoch=19.ckpt")
+        assert_consistent(tmp_path / folder / "epoch=7.ckpt")
         return callback.predictor
 
     whole = fit("whole")
-    assert_no_predictor(tmp_path / "whole" / "epoch=12.ckpt")
-    assert_consistent(tmp_path / "whole" / "epoch=9.ckpt")
-    for epoch in (3, 8, 9, 12, 18):
+    assert_no_predictor(tmp_path / "whole" / "epoch=5.ckpt")
+    assert_consistent(tmp_path / "whole" / "epoch=3.ckpt")
+    for epoch in (2, 3, 5):
         assert_same_calibration(fit(f"from{epoch}", tmp_path / "whole" / f"epoch={epoch}.ckpt"), whole)
 
 

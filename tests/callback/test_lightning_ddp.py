@@ -114,7 +114,7 @@ def work(rank, folder):
     for name, (predictor, _, batches, options) in CASES.items():
         callback, model = tacp.ConformalCallback(predictor()), Echo()
         model.allow_zero_length_dataloader_with_multiple_devices = True
-        run = trainer(callback, **ddp, **options)
+        run = trainer(callback, max_epochs=1, **ddp, **options)
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             run.fit(model, loader(*outputs(8)), batches(rank))

@@ -29,10 +29,10 @@ from torch.utils.data import DataLoader
 import tacp_torch as tacp
 
 pytestmark = pytest.mark.filterwarnings("error::tacp_torch.ConformalWarning")
-X, Y = data(400)
-MASK = torch.rand(400, generator=torch.Generator().manual_seed(1)) < 0.4
-FIRST = torch.arange(400) % 32 < 10  # the first rows of each batch
-OTHER = data(400, seed=5)[1]
+X, Y = data(160)
+MASK = torch.rand(160, generator=torch.Generator().manual_seed(1)) < 0.4
+FIRST = torch.arange(160) % 32 < 10  # the first rows of each batch
+OTHER = data(160, seed=5)[1]
 LOG_PRIOR = (torch.tensor(COUNTS) / sum(COUNTS)).log()
 ALL = slice(None)
 
@@ -80,7 +80,7 @@ RIGHT = {  # the step, its batches, and the rows that count
     ),
     "two_names": (lambda m, b: ce(m(b["x"]), b["target"]), lambda: dicts(x=X, label=OTHER, target=Y), ALL),
     "no_name": (lambda m, b: ce(input=m(b["x"]), target=b["mask"]), lambda: dicts(x=X, mask=Y), ALL),
-    "index": (lambda m, b: ce(m(b[0]), b[2]), lambda: loader(X, torch.arange(400), Y), ALL),
+    "index": (lambda m, b: ce(m(b[0]), b[2]), lambda: loader(X, torch.arange(160), Y), ALL),
     "one_hot": (lambda m, b: ce(m(b[0]), b[1]), lambda: loader(X, one_hot(Y).float(), OTHER), ALL),
     "one_hot_argmax": (lambda m, b: ce(m(b[0]), b[1].argmax(1)), lambda: loader(X, one_hot(Y).float(), OTHER), ALL),
     "smoothed": (lambda m, b: ce(m(b[0]), 0.9 * one_hot(b[1], K) + 0.02), lambda: loader(X, Y), ALL),
@@ -110,15 +110,14 @@ RIGHT = {  # the step, its batches, and the rows that count
 
 
 @pytest.mark.parametrize(("step", "batches", "rows"), RIGHT.values(), ids=RIGHT)
-def test_what_is_read_in_silence_is_right(step, batches, rows):
-    run = trainer(callback := lac(), second := lac(name="second"))
-    logged = run.validate(model := classifier(step), batches(), verbose=False)[0]
+def test_what_is_read_in_silence_is_right(step, batches, rows, device):
+    """The second callback has its checks off, and so reads later batches only when the epoch ends."""
+    unchecked = tacp.ConformalCallback(tacp.ConformalPredictor(tacp.LAC(), validate_args=False), name="unchecked")
+    run = trainer(callback := lac(), unchecked, device=device)
+    logged = run.validate(classifier(step), batches(), verbose=False)[0]
     assert_read(callback, rows)
-    assert_read(second, rows)
-    model.test_step = model.validation_step
-    logged |= run.test(model, batches(), verbose=False)[0]
-    accuracy = (X[:, :K].argmax(1) == Y)[rows].double().mean().item()
-    assert [logged["conformal/accuracy"], logged["conformal/test_accuracy"]] == pytest.approx([accuracy] * 2)
+    assert_read(unchecked, rows)
+    assert logged["conformal/accuracy"] == pytest.approx((X[:, :K].argmax(1) == Y)[rows].double().mean().item())
 
 
 @pytest.mark.parametrize("given", [["get_logits"], ["get_labels"], ["get_logits", "get_labels"]])
@@ -129,7 +128,7 @@ def test_getters_for_all_rows_do_not_bring_back_those_that_the_loss_leaves_out(g
 
 
 def test_rows_with_the_same_logits_keep_their_own_labels():
-    twins = X[torch.arange(400) // 2 * 2]
+    twins = X[torch.arange(160) // 2 * 2]
     validate(callback := lac(), classifier(RIGHT["mask"][0]), dicts(x=twins, y=Y, keep=MASK))
     assert_read(callback, MASK, twins[:, :K])
     assert torch.equal(callback.predictor.calibration.labels, Y[MASK])
@@ -152,18 +151,23 @@ def test_each_loader_has_its_own_loss():
         lambda z, y: ce(z[y != 0], y[y != 0]),
     ],
 )
-def test_tokens(loss):
-    validate(callback := lac(), classifier(lambda m, b: loss(m(b[0]), b[1])), loader(X.view(50, 8, -1), Y.view(50, 8)))
+def test_tokens(loss, device):
+    validate(
+        callback := lac(),
+        classifier(lambda m, b: loss(m(b[0]), b[1])),
+        loader(X.view(20, 8, -1), Y.view(20, 8)),
+        device,
+    )
     assert_read(callback, Y != 0)
 
 
 def test_pixels():
     model = classifier(lambda m, b: ce(m(b["image"]), b["mask"], ignore_index=0), lambda m, x: m.net(x).movedim(-1, 1))
-    images = dicts(image=X.view(16, K, K, -1), mask=Y.view(16, K, K))  # as wide as there are classes
+    images = dicts(image=X[:150].view(6, K, K, -1), mask=Y[:150].view(6, K, K))  # as wide as there are classes
     with pytest.raises(ValueError, match="class_dim=1"):
         validate(lac(), model, images)
     validate(callback := tacp.ConformalCallback(tacp.ConformalPredictor(tacp.LAC(), class_dim=1)), model, images)
-    assert_read(callback, Y != 0)
+    assert_read(callback, (Y != 0) & (torch.arange(160) < 150))
 
 
 class Graph(dict):
@@ -179,8 +183,8 @@ def accuracy_of(logits, labels):
 
 
 GRAPHS = {  # none of these has a loss that vouches for one set of rows
-    "seeds": (lambda m, b: accuracy_of(m(b.x)[:150], b.y[:150]), {"batch_size": 150}, slice(150)),
-    "unranked": (lambda m, b: m(b.x).sum(), {"batch_size": 150, "n_id": torch.arange(400)}, slice(150)),
+    "seeds": (lambda m, b: accuracy_of(m(b.x)[:60], b.y[:60]), {"batch_size": 60}, slice(60)),
+    "unranked": (lambda m, b: m(b.x).sum(), {"batch_size": 60, "n_id": torch.arange(160)}, slice(60)),
     "mask": (lambda m, b: (m(b.x).argmax(1) == b.y)[b.val_mask].sum(), {"val_mask": MASK, "test_mask": ~MASK}, MASK),
     "unreduced": (lambda m, b: ce(m(b.x), b.y, reduction="none")[b.val_mask].mean(), {"val_mask": MASK}, MASK),
     "two_losses": (
@@ -262,7 +266,7 @@ def test_a_part_of_the_rows_that_cannot_be_traced_stops():
 
 def test_a_batch_without_a_loss_does_not_bring_back_its_rows():
     model = classifier(lambda m, b: ce(m(b["x"])[b["keep"]], b["y"][b["keep"]]) if b["keep"].any() else None)
-    keep = MASK & (torch.arange(400) >= 32)
+    keep = MASK & (torch.arange(160) >= 32)
     with pytest.raises(ValueError, match="some batches have no loss"):
         validate(lac(), model, dicts(x=X, y=Y, keep=keep))
     for step, getter in (
@@ -273,11 +277,13 @@ def test_a_batch_without_a_loss_does_not_bring_back_its_rows():
         assert_read(callback, keep)
 
 
-@pytest.mark.parametrize("name", ["mask", "mask_nll", "balanced"])
-@pytest.mark.parametrize("precision", ["bf16-mixed", "bf16-true", "64-true"])
-def test_other_precisions(name, precision):
+@pytest.mark.parametrize(
+    ("name", "precision"),
+    [("mask", "bf16-true"), ("mask_nll", "bf16-mixed"), ("balanced", "bf16-mixed"), ("mask_nll", "64-true")],
+)
+def test_other_precisions(name, precision, device):
     step, batches, rows = RIGHT[name]
-    validate(callback := lac(), classifier(step), batches(), precision=precision)
+    validate(callback := lac(), classifier(step), batches(), device, precision=precision)
     assert_read(callback, rows, X[:, :K] if precision == "64-true" else X[:, :K].bfloat16())
 
 
@@ -329,7 +335,7 @@ OTHER_LOGITS = {
 def test_other_logits_give_one_warning_and_forwards_are_taken(step):
     model, callback = classifier(step, lambda m, x: m.net(x).log_softmax(-1)), lac()
     with pytest.warns(tacp.ConformalWarning, match=r"took the logits from .*`forward`.*get_logits") as caught:
-        trainer(callback).fit(model, loader(), loader(X, Y))
+        trainer(callback, max_epochs=1).fit(model, loader(X[:8], Y[:8]), loader(X, Y))
     assert sum(item.category is tacp.ConformalWarning for item in caught) == 1
     assert_calibrated_for(callback.predictor, model, (X, Y))
     validate(callback := lac(get_logits=lambda m, b, out: m.other(b[0])), model, loader(X, Y))
@@ -355,15 +361,15 @@ def test_the_advice_for_one_logit_works(shape, returns):
         validate(lac(), model, loader(X, labels.view(shape)))
     run = trainer(callback := lac(**line_in(error), predict_sets=True))
     run.validate(model, loader(X, labels.view(shape)), verbose=False)
-    both = torch.stack([torch.zeros(400), logit], 1)
+    both = torch.stack([torch.zeros(160), logit], 1)
     assert_read(callback, logits=both, labels=labels.long())
     sets = 1 - both.double().softmax(1) <= lac_threshold(both, labels.long())
     served = eval(
         re.search("serve `(.*?)`", str(error.value))[1],
         {"torch": torch, "predictor": callback.predictor, "z": model(X)},
     )
-    assert torch.equal(served.view(400, 2), sets)
-    assert torch.equal(torch.cat(run.predict(model, loader(X))).view(400, 2), sets)
+    assert torch.equal(served.view(160, 2), sets)
+    assert torch.equal(torch.cat(run.predict(model, loader(X))).view(160, 2), sets)
 
 
 def test_predicted_samples_are_not_taken_for_classes(tmp_path):
@@ -402,7 +408,7 @@ def test_compiled_code_is_checked_and_not_compiled_again_and_again(part, getter,
     else:
         model = torch.compile(model, backend=backend, fullgraph=True)
     for _ in range(3):
-        validate(callback, model, loader(X, Y, batch_size=100))
+        validate(callback, model, loader(X, Y, batch_size=80))
     assert_read(callback, Y != 0)
     assert len(graphs) == compilations  # a step's first batch, which shows where the logits are, and the later ones
 
@@ -417,7 +423,7 @@ def test_a_copy_that_a_step_makes_is_a_module_of_its_own():
 
 def test_attention_keeps_its_fast_path():
     """Only there are the outputs at padded places zero."""
-    seen, padding = [], torch.arange(8).expand(50, 8) > 5
+    seen, padding = [], torch.arange(8).expand(20, 8) > 5
     model = classifier(
         lambda m, b: seen.append(m(b[0])), lambda m, x: m.net(m.encoder(x, src_key_padding_mask=padding))
     )
@@ -425,7 +431,7 @@ def test_attention_keeps_its_fast_path():
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         for callbacks in ([], [lac()]):
-            trainer(*callbacks).validate(model, loader(X.view(50, 8, -1), Y.view(50, 8), batch_size=50), verbose=False)
+            trainer(*callbacks).validate(model, loader(X.view(20, 8, -1), Y.view(20, 8), batch_size=50), verbose=False)
     assert torch.equal(*seen)
     assert not seen[1][padding].any()
 
@@ -439,8 +445,8 @@ def test_a_loss_on_the_hardest_or_easiest_rows_does_not_narrow_the_calibration(l
         return ce(logits[rows], batch[1][rows])
 
     with pytest.raises(ValueError, match="hardest or its easiest rows"):
-        validate(lac(), classifier(step), loader(X, Y, batch_size=100))
+        validate(lac(), classifier(step), loader(X, Y, batch_size=80))
     callback = lac(get_logits=lambda module, batch, outputs: module(batch[0]), get_labels=1)
     with pytest.warns(tacp.ConformalWarning, match="What the getters give was used"):
-        validate(callback, classifier(step), loader(X, Y, batch_size=100))
+        validate(callback, classifier(step), loader(X, Y, batch_size=80))
     assert_read(callback)

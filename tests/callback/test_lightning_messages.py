@@ -2,10 +2,7 @@
 
 import logging
 import pickle
-import subprocess
-import sys
 import warnings
-from pathlib import Path
 
 import lightning
 import pytest
@@ -93,21 +90,3 @@ def test_other_trainers_are_sent_to_their_recipes():
         fabric.call("on_validation_epoch_start", fabric, Net())
     with pytest.raises(TypeError, match=r"Hugging Face.*docs/recipes\.md"):
         lac().on_init_end(None, None, None, model=Net())  # as its `Trainer` does when it is built
-
-
-SHADOWED = """
-import sys
-sys.path.insert(0, ".")
-import lightning, tacp_torch
-assert not hasattr(lightning, "Trainer")
-print(tacp_torch.ConformalCallback.__mro__[2].__module__)
-"""
-
-
-def test_a_folder_named_lightning_is_not_taken_for_the_package(tmp_path):
-    pytest.importorskip("pytorch_lightning")
-    (tmp_path / "lightning").mkdir()
-    (tmp_path / "lightning" / "__init__.py").touch()
-    (tmp_path / "tacp_torch").symlink_to(Path(tacp.__file__).parent)
-    run = subprocess.run([sys.executable, "-c", SHADOWED], capture_output=True, text=True, cwd=tmp_path, check=False)
-    assert run.stdout.startswith("pytorch_lightning."), run.stderr

@@ -13,7 +13,7 @@ import tacp_torch as tacp
 
 K, FEATURES = 5, 6
 COUNTS = [50, 25, 12, 8, 5]
-QUIET = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False, "accelerator": "cpu"}
+QUIET = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False}
 
 
 def data(n=120, seed=0):
@@ -96,11 +96,10 @@ def outputs(n=120, seed=0):
     return features[:, :K].contiguous(), labels
 
 
-def trainer(*callbacks, package=pl, **options):
+def trainer(*callbacks, device="cpu", package=pl, **options):
     saves = any(isinstance(callback, package.callbacks.ModelCheckpoint) for callback in callbacks)
-    return package.Trainer(
-        callbacks=list(callbacks), **{**QUIET, "max_epochs": 2, "enable_checkpointing": saves, **options}
-    )
+    usual = {"accelerator": str(device), "devices": 1, "max_epochs": 2, "enable_checkpointing": saves}
+    return package.Trainer(callbacks=list(callbacks), **QUIET | usual | options)
 
 
 def lac(**options):
@@ -112,8 +111,8 @@ def tuned(**options):
     return tacp.ConformalPredictor(tacp.APS(), tacp.TACP(COUNTS), **options)
 
 
-def validate(callback, model, loaders, **options):
-    return trainer(callback, **options).validate(model, loaders, verbose=False)[0]
+def validate(callback, model, loaders, device="cpu", **options):
+    return trainer(callback, device=device, **options).validate(model, loaders, verbose=False)[0]
 
 
 def lac_threshold(logits, labels):
@@ -131,4 +130,4 @@ def assert_calibrated_for(predictor, model, rows=None):
 
 
 def assert_same_calibration(first, second):
-    torch.testing.assert_close(first.state_dict(), second.state_dict(), rtol=0, atol=0)
+    torch.testing.assert_close(first.state_dict(), second.state_dict(), rtol=0, atol=0, check_device=False)
