@@ -34,12 +34,15 @@ from tacp_torch.penalties import TACP as TACP
 from tacp_torch.penalties import Penalty as Penalty
 from tacp_torch.penalties import SoftTACP as SoftTACP
 from tacp_torch.predictor import ConformalPredictor as ConformalPredictor
+from tacp_torch.predictor import for_long_tail as for_long_tail
 from tacp_torch.prior import estimate_prior as estimate_prior
 from tacp_torch.quantiles import RC3P as RC3P
 from tacp_torch.quantiles import Classwise as Classwise
 from tacp_torch.quantiles import Clustered as Clustered
+from tacp_torch.quantiles import CoverageFloor as CoverageFloor
 from tacp_torch.quantiles import InterpQ as InterpQ
 from tacp_torch.quantiles import LabelWeighted as LabelWeighted
+from tacp_torch.quantiles import PartialPooling as PartialPooling
 from tacp_torch.quantiles import PartitionWise as PartitionWise
 from tacp_torch.quantiles import Quantile as Quantile
 from tacp_torch.quantiles import Standard as Standard
@@ -60,6 +63,7 @@ from tacp_torch.serving import load as load
 from tacp_torch.serving import request_draws as request_draws
 from tacp_torch.support.part import _rebuild as _rebuild
 from tacp_torch.support.warning import ConformalWarning as ConformalWarning
+from tacp_torch.support.warning import OutOfReachError as OutOfReachError
 from tacp_torch.training import ConfTrLoss as ConfTrLoss
 from tacp_torch.trials import Pool as Pool
 from tacp_torch.trials import TrialResult as TrialResult

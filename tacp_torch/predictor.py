@@ -1,25 +1,29 @@
 """The conformal predictor: calibrate it once, then turn logits into sets."""
 
+import math
 import os
 from collections.abc import Sequence
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 import torch
 from torch import Tensor
 
-from tacp_torch.engine.calibrator import Calibrator, adopt
+from tacp_torch.engine.calibrator import Calibrator, calibrate_predictor
+from tacp_torch.engine.fitting import at_another_alpha
 from tacp_torch.engine.guarantee import check_confidence, guarantee_of
 from tacp_torch.engine.method import Method, check_parts
 from tacp_torch.engine.prediction import predict
-from tacp_torch.engine.state import Calibration
+from tacp_torch.engine.storage import Storage
 from tacp_torch.engine.summary import BandSummary, summarise_bands
+from tacp_torch.longtail import frequency_bands
 from tacp_torch.ops.draws import checked_seed, fresh_draws
 from tacp_torch.penalties import Penalty
-from tacp_torch.quantiles import Quantile, Standard
+from tacp_torch.quantiles import CoverageFloor, PartialPooling, Quantile, Standard
 from tacp_torch.saving import save
 from tacp_torch.saving.class_names import checked_names
-from tacp_torch.scores import Score
-from tacp_torch.support.arguments import miscoverage, number, one_of
+from tacp_torch.scaling import ClassScaling
+from tacp_torch.scores import PAS, Score
+from tacp_torch.support.arguments import PerClass, integer, miscoverage, number, one_of
 from tacp_torch.support.inputs import as_mask, as_rows, as_tensor, check_trials_have, labelled_rows
 from tacp_torch.support.part import Part, replica
 from tacp_torch.support.warning import warn
@@ -50,6 +54,13 @@ class ConformalPredictor(Part):
             NaN gets the full set.
         seed: For calibration's draws and inner splits.
         class_names: What the classes are called, in the order of the logits. They are saved with the predictor.
+        scaling: A `ClassScaling`, which is applied before the score. Unless you have fitted it, each calibration fits
+            it on some of its rows and calibrates on the others.
+        unknown_index: The label of rows whose class the model lacks. No set holds it. `Standard` and `CoverageFloor`
+            then cover 1 − α of all rows, these included; other quantiles keep their promise for the known classes.
+        max_size: Only so many of a row's labels, those with the lowest scores before any penalty, can be in its set.
+            The guarantee is unchanged. If this or `unknown_index` puts it out of reach, calibration raises an
+            `OutOfReachError`; finding that out waits for the device.
 
     >>> from tacp_torch import LAC
     >>> probs = torch.tensor([[0.7, 0.2, 0.1]] * 9)
@@ -60,8 +71,10 @@ class ConformalPredictor(Part):
 
     aim: str | None = None
     confidence: float | None = None
-    _fixed = ("alpha", "confidence", "tuning", "size_budget", "aim", "inputs")
-    _added = ("aim", "confidence")
+    unknown_index: int | None = None
+    max_size: int | None = None
+    _fixed = ("alpha", "confidence", "tuning", "size_budget", "aim", "inputs", "unknown_index", "max_size")
+    _added: ClassVar = {"aim": 2, "confidence": 2, "scaling": 3, "unknown_index": 3, "max_size": 3}
     _mutable = ("class_dim", "allow_empty", "validate_args", "seed", "class_names")
 
     def __init__(
@@ -81,14 +94,20 @@ class ConformalPredictor(Part):
         validate_args: bool = True,
         seed: int = 0,
         class_names: Sequence[str] | None = None,
+        scaling: ClassScaling | None = None,
+        unknown_index: int | None = None,
+        max_size: int | None = None,
     ) -> None:
         super().__init__()
-        check_parts(score, penalty, quantile)
+        check_parts(score, penalty, quantile, scaling)
         if isinstance(class_dim, bool) or not isinstance(class_dim, int):
             raise TypeError(f"`class_dim` must be an integer, such as 1 for [N, K, H, W], but got {class_dim!r}.")
         self.score = score
         self.penalty = penalty
         self.quantile = Standard() if quantile is None else quantile
+        self.scaling = scaling
+        self.unknown_index = None if unknown_index is None else integer("unknown_index", unknown_index, -math.inf)
+        self.max_size = None if max_size is None else integer("max_size", max_size, 1)
         self.alpha = miscoverage(alpha)
         self.confidence = None if confidence is None else number("confidence", confidence, 0, 1, ends="()")
         self.tuning = one_of("tuning", tuning, "holdout", "reuse")
@@ -99,7 +118,7 @@ class ConformalPredictor(Part):
         self.allow_empty = bool(allow_empty)
         self.validate_args = bool(validate_args)
         self.seed = checked_seed(seed)
-        self.calibration = Calibration()
+        self.calibration = Storage()
         self.calibration.bind(self)
         self.class_names = class_names
         if confidence is not None:
@@ -138,16 +157,16 @@ class ConformalPredictor(Part):
         """
         calibrator = Calibrator(self, generator=generator, ignore_index=ignore_index)
         calibrator.update(logits, labels, u=u, weights=weights, groups=groups)
-        data, batched = calibrator.rows.labelled(), False
+        data, batched = calibrator.scores(), False
         checked_names(self.class_names, data.num_classes)
         if mask is not None:
             lead = as_tensor("labels", labels).shape
             batched = as_tensor("mask", mask).ndim > len(lead)
-            mask = as_mask("mask", mask, lead, data.records.u.device)
+            mask = as_mask("mask", mask, lead, data.u.device)
             mask = mask[:, labelled_rows(as_tensor("labels", labels).flatten().to(mask.device).long(), ignore_index)]
             if self.validate_args:
                 check_trials_have("mask", mask, "calibration")
-        adopt(self, data, mask, batched=batched)
+        calibrate_predictor(self, data, mask, batched=batched)
         return self
 
     def forward(
@@ -178,6 +197,10 @@ class ConformalPredictor(Part):
     ) -> Tensor:
         """The penalised scores under the tuned values, in the units of `thresholds`."""
         return predict(self, "scores", logits, u, generator, weights, groups)
+
+    def probabilities(self, logits: Tensor, *, groups: Tensor | None = None) -> Tensor:
+        """The probabilities that the score sees, after any `scaling` and temperature, in the shape of `logits`."""
+        return predict(self, "probabilities", logits, None, None, None, groups)
 
     def p_values(
         self,
@@ -216,15 +239,16 @@ class ConformalPredictor(Part):
             raise ValueError(f"`alphas` must list at least one alpha, such as [0.05, 0.1], but got {alphas!r}.")
         if u is None:
             values, lead = as_rows(as_tensor("logits", logits), self.class_dim, self.num_classes)
-            u = fresh_draws(values, self.calibration.checked().limits.dtype, generator).view(lead)
+            u = fresh_draws(values, self.calibration.current().limits.dtype, generator).view(lead)
         return torch.stack([self.with_alpha(alpha)(logits, u, weights=weights, groups=groups) for alpha in alphas])
 
     def with_alpha(self, alpha: float) -> "ConformalPredictor":
         """A copy whose thresholds are taken at `alpha`, on the same rows and under the same tuned values."""
-        other = replica(self)
+        stored, other = self.calibration.current(), replica(self)
         other.override_argument("alpha", miscoverage(alpha))
         other.calibration.bind(other)
-        other.calibration.checked().take_again(Method.of(other))
+        calibration = at_another_alpha(Method.of(other), stored.calibration)
+        other.calibration.keep(calibration, bool(stored.trial_shape), self.validate_args)
         return other
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -252,19 +276,19 @@ class ConformalPredictor(Part):
         """What this very combination promises, and whether exactly or approximately."""
         state = self.calibration
         groups = None if state.group_ids is None else len(state.group_ids)
-        return guarantee_of(Method.of(self), state.weights is not None, groups)
+        unknown = None if state.unknown is None else float(state.unknown.float().mean())
+        return guarantee_of(Method.of(self), state.weights is not None, groups, unknown)
 
     @property
     def head(self) -> Tensor | None:
-        """Bool `[K]`: the head of the penalty or else the quantile, or None if neither has one."""
-        return next(
-            (part.head for part in (self.penalty, self.quantile) if part is not None and part.head is not None), None
-        )
+        """Bool `[K]`: a copy of the quantile's head or else the penalty's, or None if neither has one."""
+        heads = (part.head for part in (self.quantile, self.penalty) if part is not None)
+        return next((head.clone() for head in heads if head is not None), None)
 
     @property
     def class_counts(self) -> tuple[float, ...] | None:
         """The training counts, if a part was given them."""
-        parts = [vars(part) for part in Method.of(self).parts]
+        parts = [vars(part) for part in Method.of(self).parts()]
         return next((part["class_counts"] for part in parts if "class_counts" in part), None)
 
     @property
@@ -282,22 +306,23 @@ class ConformalPredictor(Part):
 
         Trials and then `group_ids` add dimensions in front. With weights, it is for a row of the mean weight.
         """
-        return self.calibration.checked().limits + self.score.offset
+        return self.calibration.current().limits + self.score.offset
 
     @property
     def max_ranks(self) -> Tensor:
         """Int64, shaped like `thresholds`: the worst rank at which a class is admitted. K, but for `RC3P`."""
-        state = self.calibration.checked()
-        if state.max_ranks.numel():
-            return state.max_ranks.long()
-        return torch.full_like(state.limits, state.limits.shape[-1], dtype=torch.long)
+        stored = self.calibration.current()
+        limits, max_ranks = stored.limits, stored.calibration.thresholds.max_ranks
+        if max_ranks is None:
+            return torch.full_like(limits, limits.shape[-1], dtype=torch.long)
+        return max_ranks.expand(-1, -1, limits.shape[-1]).reshape(limits.shape).long()
 
     @property
     def tuned(self) -> dict[str, Tensor]:
         """The tunable values in use, such as `lam`, fixed ones included: scalars, or one per trial and group."""
-        state = self.calibration.checked()
-        settings = state.settings.view(*state.limits.shape[:-1], state.settings.shape[1])
-        return dict(zip(self.calibration.grid.names, settings.clone().unbind(-1), strict=True))
+        stored, names = self.calibration.current(), self.calibration.grid.names
+        settings = stored.calibration.settings.view(*stored.limits.shape[:-1], len(names))
+        return dict(zip(names, settings.clone().unbind(-1), strict=True))
 
     @property
     def group_ids(self) -> Tensor | None:
@@ -310,13 +335,13 @@ class ConformalPredictor(Part):
         return self.calibration.weights is not None
 
     def band_summary(self) -> BandSummary:
-        """Each band's threshold, λ and calibration rows, for `TailAware` and `PartitionWise`."""
-        return summarise_bands(Method.of(self), self.calibration.checked())
+        """Each band's threshold, λ and calibration rows, for a quantile that has bands."""
+        return summarise_bands(self.quantile, self.score.offset, self.calibration.current())
 
     def extra_repr(self) -> str:
         shown, defaults = {"alpha": self.alpha}, self.defaults()
         for name, value in self.arguments().items():
-            if name not in ("score", "penalty", "quantile") and value != defaults.get(name):
+            if name not in ("score", "penalty", "quantile", "scaling") and value != defaults.get(name):
                 shown[name] = value
         text = ", ".join(f"{name}={value!r}" for name, value in shown.items())
         limits = self.calibration.limits
@@ -338,8 +363,30 @@ class ConformalPredictor(Part):
     def __setstate__(self, state: dict[str, Any]) -> None:
         tensors = state.pop("calibration", None) or dict(state["_modules"].pop("calibration").named_buffers())
         super().__setstate__(state)
-        self.calibration = Calibration().to(tensors["limits"].device)
+        if not hasattr(self, "scaling"):  # a subclass's pickle from before there was one
+            vars(self)["scaling"] = None
+        self.calibration = Storage().to(tensors["limits"].device)
         self.calibration.bind(self)
         self.calibration.restore(tensors)
         for rebuilt in (self.calibration, self.quantile):
             rebuilt.train(self.training).to(tensors["limits"].device)
+
+
+def for_long_tail(
+    class_counts: PerClass, *, floor: float | None = None, bands: int = 6, **options: Any
+) -> ConformalPredictor:
+    """The method to start with: `PAS`, with an exact guarantee in each band of class frequency.
+
+    Args:
+        class_counts: The training set's counts or frequencies.
+        floor: By default `PartialPooling` covers each band at 1 − α. On a deep tail that takes large sets. With a
+            floor such as 0.7, `CoverageFloor` covers each band at that level, and all rows at 1 − α.
+        bands: How many; see `frequency_bands`.
+        options: For `ConformalPredictor`, such as `alpha`, `scaling` and `unknown_index`.
+
+    >>> for_long_tail([500, 50, 5], floor=0.7).quantile
+    CoverageFloor(groups=[0, 1, 2], coverage=0.7)
+    """
+    groups = frequency_bands(class_counts, bands)
+    quantile = PartialPooling(groups) if floor is None else CoverageFloor(groups, floor)
+    return ConformalPredictor(PAS(class_counts), None, quantile, **options)

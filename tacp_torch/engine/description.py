@@ -16,7 +16,13 @@ import numpy as np
 from tacp_torch.support.part import Part, is_built_in
 
 _LONG = 16  # a longer list is kept as its hash
-_LATER = ("aim", "confidence")  # options that came after format 1, and default to None
+_LATER = (
+    "aim",
+    "confidence",
+    "scaling",
+    "unknown_index",
+    "max_size",
+)  # options that came after format 1, and default to None
 _ABSENT = "not an argument"
 
 
@@ -59,6 +65,25 @@ class Description:
                 return f"`{key}` differs" if "sha256:" in there + here else f"`{key}` is {there} there and {here} here"
         return None
 
+    def check(self, written: bytes, extras: list[str]) -> None:
+        """Refuse a state with these `extras`, unless `written` describes them and this very method."""
+        try:
+            difference, expected = self.difference(written), json.loads(written).get("extras", [])
+        except (ValueError, TypeError):
+            raise RuntimeError(
+                "The calibration's state is damaged, as by averaging it with others. Calibrate again."
+            ) from None
+        if difference:
+            raise RuntimeError(
+                f"The state belongs to another method ({difference}), so its thresholds would be wrong here. Build "
+                "this predictor with the same arguments, or use `predictor.save` and `tacp_torch.load`, which "
+                "keep them."
+            )
+        if extras != expected:
+            raise RuntimeError(
+                f"The calibration's state must have the extra tensors {expected}. Load all of it, or none."
+            )
+
     def _add(self, key: str, value: Any) -> None:
         if not isinstance(value, Part):
             self.values[key] = _canonical(value)
@@ -68,10 +93,6 @@ class Description:
         self._left_out |= {f"{key}.{name}" for name in value.arguments().keys() - value.stored_arguments().keys()}
         for name, item in value.arguments().items():
             self._add(f"{key}.{name}", item)
-
-
-def extras_in(written: bytes) -> list[str]:
-    return json.loads(written).get("extras", [])
 
 
 def _class_name(part: Part) -> str:

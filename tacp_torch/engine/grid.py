@@ -8,12 +8,9 @@ import torch
 from torch import Tensor
 
 from tacp_torch.ops.placement import constant
-from tacp_torch.penalties import Penalty, balances_lam
+from tacp_torch.penalties import Penalty
 from tacp_torch.scores import Score
 from tacp_torch.support.arguments import number
-
-_SOLVED_K_R = (3.0, 1.0, 0.0)  # the ranks at which λ is solved for, unless a grid is given
-_WEAKER = (0.01, 0.1, 0.3)  # times the paper's weakest λ
 
 
 class Stage(NamedTuple):
@@ -23,9 +20,9 @@ class Stage(NamedTuple):
     names: tuple[str, ...]
     listed: list[tuple[float, ...]]  # the candidates, weakest first
     solved: list[tuple[float, ...]]  # further ones, whose `lam` is worked out from the rows
+    handicaps: list[float]  # what the gap of each of `listed` and then `solved` is multiplied by
     unadjusted: tuple[float, ...]  # what a size budget, or else a warning, measures against
     is_budgeted: bool
-    stronger: list[bool]  # for `listed` and then `solved`: whether it may go beyond the paper's strongest
 
 
 class Grid:
@@ -36,6 +33,7 @@ class Grid:
         varying: The names that can take more than one value.
         score_settings: The S settings of the score alone.
         stages: The searches that follow the temperature's.
+        open_ends: For each end of a default search: the name, its value there, and a value beyond.
 
     >>> from tacp_torch import LAC, TACP
     >>> Grid(LAC(), TACP([2, 1], lam=[0.1, 1], k_r=[1, 2]), None, False).stages[0].listed
@@ -52,13 +50,12 @@ class Grid:
                 raise ValueError(f"The score's grid for `{name}` is empty. Give it at least one value.")
         values = {name: own[keyword] for name, keyword in self.keywords.items()} | theirs
         self.options = {name: [number(name, v, -torch.inf) for v in some] for name, some in values.items()}
-        self._solves = penalty is not None and balances_lam(penalty)
-        if penalty is not None and self._solves:
-            paper = self.options["lam"]
-            self.options["lam"] = [0.0, *(paper[0] * share for share in _WEAKER), *paper]
-            self.options["k_r"] += [0.0] * (penalty.k_r is None)
         self.names, self.score_names = tuple(self.options), tuple(self.keywords)
         self.temperatures = tuple(self.options.get("temperature", (1.0,)))
+        ends = {name: score.open_ends().get(keyword, ()) for name, keyword in self.keywords.items()}
+        if penalty is not None and penalty.lam is None:
+            ends["lam"] = (self.options["lam"][-1],)
+        self.open_ends = [(n, e, e * 2 if e == max(self.options[n]) else e / 2) for n in ends for e in ends[n]]
 
         for_size = tuple(name for name, keyword in self.keywords.items() if keyword in score.tuned_for_size)
         adjustments = [name for name in self.names if name not in ("temperature", "k_r", *for_size)]
@@ -70,32 +67,29 @@ class Grid:
 
         by_head = penalty is not None and penalty.head is not None and bool({"lam", "k_r"} & set(self.varying))
         searched = tuple(name for name in self.names if name != "temperature")
-        gap = "head-tail" if by_head else "class"
-        plan = (
-            [(aim, searched)] if aim else [("size", for_size), (gap, tuple(n for n in searched if n not in for_size))]
-        )
-        self.stages = [self._stage(*step, penalty) for step in plan if set(step[1]) & set(self.varying)]
+        plan = [
+            ("size", for_size),
+            ("head-tail" if by_head else "class", tuple(n for n in searched if n not in for_size)),
+        ]
+        plan = [(aim, searched)] if aim else plan
+        self.stages = [self._stage(*step, score, penalty) for step in plan if set(step[1]) & set(self.varying)]
         self.needs_sizes = self.has_unadjusted or any(stage.aim == "size" for stage in self.stages)
 
-    def _combinations(self, names: Sequence[str], **instead: Sequence[float]) -> list[tuple[float, ...]]:
-        return list(product(*(instead.get(name, self.options[name]) for name in names)))
+    def _combinations(self, names: Sequence[str]) -> list[tuple[float, ...]]:
+        return list(product(*(self.options[name] for name in names)))
 
-    def _stage(self, aim: str, names: tuple[str, ...], penalty: Penalty | None) -> Stage:
-        budgeted, listed, solved = bool(set(names) & set(self._zeroed)), self._combinations(names), []
-        tunes_penalty = penalty is not None and "k_r" in names
-        if penalty is not None and tunes_penalty and self._solves:
-            k_rs = self.options["k_r"]
-            listed = [values for values in listed if values[-2] or values[-1] == k_rs[0]]  # λ = 0 once
-            if aim != "size":
-                default = _SOLVED_K_R if aim == "head-tail" else _SOLVED_K_R[-1:]
-                solved = self._combinations(names, lam=[0.0], k_r=default if penalty.k_r is None else k_rs)
-            if aim == "head-tail" and penalty.head is not None and not budgeted:  # no grid can balance better
-                listed = [values for values in listed if not values[-2]]
-        zeroed = [*self._zeroed, *["lam"] * tunes_penalty]
+    def _stage(self, aim: str, names: tuple[str, ...], score: Score, penalty: Penalty | None) -> Stage:
+        budgeted, tunes_penalty = bool(set(names) & set(self._zeroed)), penalty is not None and "k_r" in names
+        zeroed = [*self._zeroed, "lam"] if tunes_penalty else self._zeroed
         unadjusted = tuple(0.0 if name in zeroed else self.options[name][0] for name in names)
-        adds_rank_0 = tunes_penalty and self._solves and penalty is not None and penalty.k_r is None
-        stronger = [adds_rank_0 and values[-1] == 0 for values in listed] + [True] * len(solved)
-        return Stage(aim, names, listed, solved, unadjusted, budgeted, stronger)
+        if penalty is None or not tunes_penalty:
+            listed = self._combinations(names)
+            return Stage(aim, names, listed, [], [1.0] * len(listed), unadjusted, budgeted)
+        search, of_score = penalty.search(score, aim, budgeted), self._combinations(names[:-2])
+        pairs = [list(product(of_score, some)) for some in search]
+        listed, solved = ([(*own, each.lam, each.k_r) for own, each in some] for some in pairs)
+        handicaps = [each.handicap for some in pairs for _, each in some]
+        return Stage(aim, names, listed, solved, handicaps, unadjusted, budgeted)
 
     def weakest(self, like: Tensor) -> Tensor:
         """`[1, P]`: the first setting."""
@@ -112,12 +106,12 @@ class Grid:
         return (own == constant(self.score_settings, settings)).all(-1).int().argmax(-1)
 
     def for_score(self, settings: Tensor) -> dict[str, Tensor]:
-        """The score's share of `settings` `[T, n or 1, P]`, by the keywords of its `compute`."""
+        """The score's share of `settings` `[..., n or 1, P]`, by the keywords of its `compute`."""
         return {keyword: self.column(settings, name) for name, keyword in self.keywords.items()}
 
     def column(self, settings: Tensor, name: str) -> Tensor:
-        """One value of `settings` `[T, n or 1, P]`: `[T, n or 1, 1]`, without T if it cannot differ between trials."""
-        column = settings[..., self.names.index(name), None]
+        """One value of `settings` `[..., n or 1, P]`, as `[..., n or 1, 1]`; without trials that cannot differ."""
+        column = settings.narrow(-1, self.names.index(name), 1)
         if name not in self.varying:
-            return column[0, :1]
-        return column if column.shape[0] > 1 else column[0]
+            return column.flatten(0, -2)[:1]
+        return column[0] if column.ndim == 3 and column.shape[0] == 1 else column

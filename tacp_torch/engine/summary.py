@@ -3,14 +3,12 @@
 import math
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from tacp_torch.engine.method import Method
-from tacp_torch.engine.state import Calibration
+from tacp_torch.engine.storage import Stored
 from tacp_torch.ops.counting import count_by
-from tacp_torch.ops.placement import constant
+from tacp_torch.quantiles import Quantile
 from tacp_torch.quantiles.base import ENDLESS
 
 
@@ -23,14 +21,22 @@ class BandSummary(NamedTuple):
     rows: Tensor  # int64 [B], the calibration rows that set them
 
 
-def summarise_bands(method: Method, state: Calibration) -> BandSummary:
-    groups = method.quantile.class_groups()
-    if not isinstance(groups, np.ndarray):
-        raise TypeError(f"{type(method.quantile).__name__} has no bands; TailAware and PartitionWise do.")
-    first = np.unique(groups, return_index=True)[1]
-    index, leaders = (constant(values.tolist(), state.labels) for values in (groups, first))
-    thresholds = state.limits[..., leaders] + method.score.offset
-    lam = torch.zeros_like(thresholds) if state.lam is None else state.lam[..., leaders]
-    cells = index[state.labels] + (0 if state.groups is None else state.groups * len(first))
-    rows = count_by(state.used, cells, thresholds.numel() // len(state.used)).long().view(thresholds.shape)
-    return BandSummary(index, thresholds, lam.masked_fill(lam >= ENDLESS, math.inf), rows)
+def summarise_bands(quantile: Quantile, offset: float, stored: Stored) -> BandSummary:
+    """The threshold of a band whose classes differ, as under `PartialPooling`, is their median."""
+    bands, kept, found = getattr(quantile, "group_index", None), stored.calibration.kept, stored.calibration.thresholds
+    if bands is None or kept is None:
+        raise TypeError(
+            f"{type(quantile).__name__} has no bands; PartitionWise, PartialPooling, CoverageFloor and TailAware do."
+        )
+    members, shape = [bands == band for band in range(int(bands.max()) + 1)], (*stored.limits.shape[:-1], -1)
+
+    def by_band(by_class: Tensor) -> Tensor:
+        by_class = by_class.expand(-1, -1, len(bands))
+        return torch.stack([by_class[..., own].median(-1).values for own in members], -1).view(shape)
+
+    thresholds = by_band(found.values) + offset
+    lam = torch.zeros_like(thresholds) if found.lam is None else by_band(found.lam)
+    cells = bands[kept.labels] + (0 if kept.groups is None else kept.groups * len(members))
+    used = kept.used if kept.unknown is None else kept.used & ~kept.unknown
+    rows = count_by(used, cells, thresholds.numel() // len(used)).long().view(shape)
+    return BandSummary(bands.clone(), thresholds, lam.masked_fill(lam >= ENDLESS, math.inf), rows)

@@ -7,19 +7,20 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from tacp_torch.engine.accumulator import Accumulator
-from tacp_torch.engine.calibration import calibrate
-from tacp_torch.engine.calibrator import adopt
-from tacp_torch.engine.fit import Fit
+from tacp_torch.engine.calibration import Calibration
+from tacp_torch.engine.calibration_scores import CalibrationScores, known_labels, row_chunks, unscored_rows
+from tacp_torch.engine.calibrator import Calibrator, calibrate_predictor
+from tacp_torch.engine.fitting import calibrate
 from tacp_torch.engine.method import Method
-from tacp_torch.engine.records import Labelled, Records, row_chunks, seeded_draws
+from tacp_torch.engine.scaled import with_scaling
+from tacp_torch.engine.sets import build_sets
 from tacp_torch.lightning.numbering import Numbered, example_of
 from tacp_torch.metrics import functional
 from tacp_torch.ops.counting import count_by, is_covered
-from tacp_torch.ops.draws import Stream, subsample
+from tacp_torch.ops.draws import Stream, seeded_draws, subsample
 from tacp_torch.ops.memory import chunks
 from tacp_torch.predictor import ConformalPredictor
-from tacp_torch.support.inputs import check_labels, check_values
+from tacp_torch.support.inputs import check_values
 from tacp_torch.support.part import moved_to
 from tacp_torch.support.rowwise import check_given, check_row_weights
 from tacp_torch.support.warning import collected_warnings, warn
@@ -28,8 +29,8 @@ from tacp_torch.support.warning import collected_warnings, warn
 class Counts(NamedTuple):
     """What the metrics are made of. The counts of two sets of rows add up."""
 
-    covered: Tensor  # [K]
-    total: Tensor  # [K]
+    covered: Tensor  # [K + 1]; the last is for unknown classes
+    total: Tensor  # [K + 1]
     members: Tensor  # the labels in the sets that were built
     sets: Tensor  # the number of those sets
     hits: Tensor  # the rows whose largest logit is their label's
@@ -39,10 +40,10 @@ class Counts(NamedTuple):
         return self if other is None else Counts(*(a + b.to(a.device) for a, b in zip(self, other, strict=True)))
 
     def metrics(self, alpha: float, head: Tensor | None) -> dict[str, Tensor]:
-        covered, total = self.covered, self.total
+        covered, total = self.covered[:-1], self.total[:-1]
         metrics = {
             "accuracy": self.hits.float() / self.rows.float(),
-            "coverage": functional.coverage(covered, total),
+            "coverage": functional.coverage(self.covered, self.total),
             "avg_size": self.members.float() / self.sets.float(),
             "cov_gap": functional.cov_gap(covered, total, alpha),
         }
@@ -61,7 +62,8 @@ class Collector:
     """
 
     def __init__(self, predictor: ConformalPredictor, may_be_shared: bool = False) -> None:
-        self.calibrator = Accumulator(predictor, predictor.seed, keeps_sample=True)
+        self.calibrator = Calibrator(predictor)
+        self.calibrator.measures_sizes = True
         self.hits: Tensor | int = 0  # the rows whose largest logit is their label's
         self._marks: list[Tensor] | None = [] if may_be_shared else None
 
@@ -71,51 +73,52 @@ class Collector:
 
     def add(self, rows: Numbered) -> None:
         self.hits = self.hits + _hits(rows.values, rows.labels)
-        self.calibrator.add(rows.values, rows.labels, index=rows.numbers, weights=rows.weights, groups=rows.groups)
+        self.calibrator.add(rows.values, rows.labels, ids=rows.numbers, weights=rows.weights, groups=rows.groups)
         if self._marks is not None:
-            true = rows.values.gather(-1, rows.labels[:, None])[:, 0]
+            true = rows.values.gather(-1, rows.labels[:, None] % rows.values.shape[-1])[:, 0]
             self._marks.append(torch.stack([rows.labels.float(), true.float(), rows.values.amin(-1).float()]))
 
     def __len__(self) -> int:
-        return self.calibrator.count
+        return len(self.calibrator)
 
     @cached_property
-    def _data(self) -> Labelled:
-        return self.calibrator.labelled()
+    def _data(self) -> CalibrationScores:
+        return self.calibrator.scores()
 
     def calibrate(self) -> int | None:
         """Calibrate the predictor. Give the highest label, unless its parts were built for a number of classes."""
         predictor, data = self.calibrator.predictor, self._data
-        adopt(predictor, data)
-        return None if predictor.calibration.built_for else int(data.records.labels.max())
+        calibrate_predictor(predictor, data)
+        return None if predictor.calibration.built_for else int(data.labels.max())
 
     def count_held_out(self) -> Counts:
         """Calibrate on a seeded half of the examples and count on the others. The predictor keeps its calibration."""
-        data = self._data
-        examples, place = example_of(data.records.ids).unique(return_inverse=True)
+        examples, place = example_of(self._data.ids).unique(return_inverse=True)
         everyone = torch.ones_like(examples, dtype=torch.bool)[None]
-        half = subsample(everyone, (everyone.sum(-1) + 1) // 2, data.seed, Stream.EVALUATION)[:, place]
+        half = subsample(everyone, (everyone.sum(-1) + 1) // 2, self._data.seed, Stream.EVALUATION)[:, place]
+        method = Method.of(moved_to(self.calibrator.predictor, place.device))
         with collected_warnings():  # they would be about half of the rows
-            fit = calibrate(Method.of(moved_to(self.calibrator.predictor, place.device)), data, half).fit
-        return self._count(fit, data, ~half[0])
+            data, mask = with_scaling(method, self._data, half)
+            calibration = calibrate(method, data, mask)
+        return self._count(method, calibration, data, ~half[0])
 
     def count_all(self) -> Counts:
         """Count under the predictor's thresholds, which other rows set."""
-        predictor, records = self.calibrator.predictor, self._data.records
-        fit = predictor.calibration.fit(Method.of(predictor), records.u.device)
-        return self._count(fit, self._data, torch.ones_like(records.labels, dtype=torch.bool))
+        predictor, data = moved_to(self.calibrator.predictor, self._data.u.device), self._data
+        calibration = predictor.calibration.current().calibration
+        return self._count(Method.of(predictor), calibration, data, torch.ones_like(data.ids, dtype=torch.bool))
 
-    def _count(self, fit: Fit, data: Labelled, wanted: Tensor) -> Counts:
-        """Coverage comes from the records of all `wanted` rows, and sizes from those that are in the sample."""
-        records, (values, place) = data.records, data.sampled(len(wanted))
-        counts = _count_sets(fit, values[wanted[place]], records.select(place[wanted[place]]))
+    def _count(self, method: Method, calibration: Calibration, data: CalibrationScores, wanted: Tensor) -> Counts:
+        """Coverage comes from the scores of all `wanted` rows, and sizes from those that are in the sample."""
+        values, place = data.sampled(len(wanted))
+        counts = _count_sets(method, calibration, values[wanted[place]], data.select(place[wanted[place]]))
         counts = counts._replace(hits=torch.as_tensor(self.hits), rows=torch.tensor(len(self)))
-        if not fit.method.allow_empty:  # whether a set was empty cannot be told from its true label's score
+        # A true label's score cannot tell whether a set was empty. And an unfitted scaling puts all rows in the sample.
+        if not method.allow_empty or len(place) == len(wanted):
             return counts
-        bytes_each = 48 * fit.limits.scores.shape[-1] if fit.depends_on_row() else 48
-        parts = map(records.select, chunks(len(wanted), bytes_each))
-        covers = torch.cat([fit.thresholds(part.weights, part.groups).covers(part)[0] for part in parts])
-        covered, total = count_by(torch.stack([covers & wanted, wanted]), records.labels, data.num_classes)
+        parts = map(data.select, chunks(len(wanted), 48 * calibration.thresholds.values.shape[-1]))
+        missed = [own.missed(method, calibration.for_rows(method.alpha, own.weights, own.groups))[0] for own in parts]
+        covered, total = _by_class(~torch.cat(missed) & wanted, wanted, data)
         return counts._replace(covered=covered, total=total)
 
     def export(self) -> dict[str, Any]:
@@ -159,26 +162,37 @@ def calibration_of(predictor: ConformalPredictor) -> dict[str, Tensor]:
 
 def count_batch(predictor: ConformalPredictor, rows: Numbered) -> Counts:
     """Count every set of a test batch under the stored thresholds, with seeded draws unlike calibration's."""
-    method, state = Method.of(moved_to(predictor, rows.values.device)), predictor.calibration
+    method = Method.of(moved_to(predictor, rows.values.device))
+    stored, values = predictor.calibration.current(), rows.values
     check_given("weights", rows.weights, predictor.needs_weights, "get_")
-    check_given("groups", rows.groups, state.group_ids is not None, "get_")
+    check_given("groups", rows.groups, stored.calibration.group_ids is not None, "get_")
+    labels, unknown = known_labels(method, rows.labels, values.shape[-1], torch.arange(len(values)))
     if predictor.validate_args:
-        check_labels(rows.labels, rows.values.shape[-1])
         check_row_weights(rows.weights)
-        check_values(rows.values.to(state.limits.dtype), predictor.inputs == "probs")
-    u = seeded_draws(method, rows.values, rows.labels, rows.numbers, predictor.seed + 1, state.limits.dtype)
-    unscored = Records(rows.numbers, rows.labels, u, u, u[:, None], u[:, None], rows.weights, rows.groups)
-    return _count_sets(state.fit(method, u.device), rows.values, unscored)
+        check_values(values.to(stored.limits.dtype), method.are_probs)
+    u = seeded_draws(values, labels, rows.numbers, predictor.seed + 1, method.are_probs).to(stored.limits.dtype)
+    true = unscored_rows(rows.numbers, labels, u, unknown, values.shape[-1], None)
+    return _count_sets(method, stored.calibration, values, true._replace(weights=rows.weights, groups=rows.groups))
 
 
-def _count_sets(fit: Fit, values: Tensor, records: Records) -> Counts:
-    """Build the sets of `values`. Of `records`, only the labels, draws, weights and groups are read."""
-    labels = records.labels
-    covers, members = torch.zeros_like(labels, dtype=torch.bool), labels.new_zeros(())
-    for part in row_chunks(values, records.u) if len(values) else ():
-        own = records.select(part)
-        sets = fit.thresholds(own.weights, own.groups).sets(fit.method.rows(values[part], own.u[:, None]))[0]
+def _count_sets(method: Method, calibration: Calibration, values: Tensor, true: CalibrationScores) -> Counts:
+    """Build the sets of `values`. The scores and ranks of `true` are not read."""
+    covers, members = torch.zeros_like(true.labels, dtype=torch.bool), true.labels.new_zeros(())
+    for part in row_chunks(values, true.u) if len(values) else ():
+        own = true.select(part)
+        rows = method.rows(values[part], own.u[:, None], own.u.dtype, calibration.scaling)
+        here = calibration.for_rows(method.alpha, own.weights, own.groups)
+        sets = build_sets(method, here, rows, method.validate_args)[0]
         covers[part] = is_covered(sets, own.labels)
         members = members + sets.count_nonzero()
-    covered, total = count_by(torch.stack([covers, torch.ones_like(covers)]), labels, values.shape[-1]).long()
+    covered, total = _by_class(covers, torch.ones_like(covers), true)
+    labels = true.labels if true.unknown is None else true.labels.masked_fill(true.unknown, -1)
     return Counts(covered, total, members, total.sum(), _hits(values, labels), total.sum())
+
+
+def _by_class(covered: Tensor, counted: Tensor, true: CalibrationScores) -> Tensor:
+    """`[2, K + 1]`: the `covered` and the `counted` rows of each class, and last those of unknown classes."""
+    labels = true.labels
+    if true.unknown is not None:
+        labels, covered = labels.masked_fill(true.unknown, true.num_classes), covered & ~true.unknown
+    return count_by(torch.stack([covered, counted]), labels, true.num_classes + 1).long()

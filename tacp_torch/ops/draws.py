@@ -10,6 +10,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from tacp_torch.ops.memory import check_output, chunks
 from tacp_torch.ops.sorting import argsort, sort_values
@@ -28,6 +29,7 @@ class Stream(IntEnum):
     SAMPLE = 4
     SPLITS = 5
     EVALUATION = 6
+    SCALING = 7
 
 
 def keys(index: Tensor, seed: Seed, stream: Stream) -> Tensor:
@@ -36,14 +38,36 @@ def keys(index: Tensor, seed: Seed, stream: Stream) -> Tensor:
     return _mix((_mix(_fold(index) ^ salt) + _mix(salt ^ 0x5BD1E995)) & _WORD)
 
 
-def uniform(index: Tensor, fingerprint: Tensor, seed: Seed, dtype: torch.dtype) -> Tensor:
-    """A draw from (0, 1) for each `index`.
+def seeded_draws(values: Tensor, labels: Tensor, ids: Tensor, seed: Seed, are_probs: bool) -> Tensor:
+    """Calibration's draws from (0, 1), float32 `[N]`, for the rows `values` `[N, K]` with these `ids`.
 
-    By index alone, all who keep the default seed would share one list of draws and with it one error in coverage,
-    of some points at a hundred rows. An integer `fingerprint` of each row gives other data other draws.
+    By id alone, all who keep the default seed would share one list of draws and with it one error in coverage, of
+    some points at a hundred rows. So a draw also hashes the label and a coarse difference of two logits, which varies
+    from row to row, yet rarely with a model's last digits.
     """
-    bits = _mix(keys(index, seed, Stream.U) ^ _mix(fingerprint & _WORD)) >> 9
-    return (bits.to(dtype) + 0.5) / 2**23
+    own, other = _two_entries(values, labels).unbind(-1)
+    difference = own.log() - other.log() if are_probs else own - other
+    steps = (difference.nan_to_num(0, 0, 0).clamp(-1000, 1000) * 16 + 0.37).floor().long()
+    bits = _mix(keys(ids, seed, Stream.U) ^ _mix((steps + labels * 40_009) & _WORD)) >> 9
+    return (bits.float() + 0.5) / 2**23
+
+
+def draws_for_repeats(values: Tensor, labels: Tensor, ids: Tensor, u: Tensor, seed: Seed) -> Tensor:
+    """The seeded draws `u` `[N]`, with new ones for the rows that repeat, as those of forests and neighbours do.
+
+    Such rows cannot tell one data set from another, so their draws would be one fixed list after all. The new ones
+    hash all N rows.
+    """
+    own, other = _two_entries(values, labels).view(torch.int32).long().unbind(-1)
+    marks, order = ((_mix(_mix(own & _WORD) ^ labels) << 31) ^ (other & _WORD)).sort()
+    same = marks[1:] == marks[:-1]
+    repeats = torch.empty_like(order, dtype=torch.bool).scatter_(0, order, pad(same, (1, 0)) | pad(same, (0, 1)))
+    whole = _mix((u * 2**23).long()).sum() + seed
+    return torch.where(repeats, ((keys(ids, whole, Stream.U) >> 9).to(u.dtype) + 0.5) / 2**23, u)
+
+
+def _two_entries(values: Tensor, labels: Tensor) -> Tensor:
+    return values.gather(-1, torch.stack([labels, (labels + 1) % values.shape[-1]], -1)).float()
 
 
 def subsample(mask: Tensor, count: Tensor, seed: Seed, stream: Stream, labels: Tensor | None = None) -> Tensor:

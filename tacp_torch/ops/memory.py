@@ -1,26 +1,25 @@
 """The budget for working memory, and the chunks that keep to it."""
 
-import functools
-
 import torch
 from torch import Tensor
 
-from tacp_torch.ops.placement import in_graph, on_host
+from tacp_torch.ops.placement import on_host
 from tacp_torch.support.arguments import number
 
 _MEGABYTE = 2**20
 _CACHE = 16 * _MEGABYTE  # on a CPU, chunks that stay in the cache are faster than larger ones
 _LEAST_OUTPUT_LIMIT = 2048 * _MEGABYTE
 _DEFAULT = 256 * _MEGABYTE
+_LEAST = 48 * _MEGABYTE  # the default on a device that is nearly full
 _budget: int | None = None  # the user's
 
 
 class memory_budget:
     """Set how many megabytes the temporary tensors of calibration, prediction and trials may take.
 
-    The default is 256, or on CUDA an eighth of the device's memory. Call it to change the budget for good, or use
-    it in a `with` block. Inputs, results and the few numbers kept per row are extra, and a chunk is never less than
-    one row or one trial. Results do not depend on the budget.
+    The default is 256. On CUDA it is an eighth of the device's memory, but at most half of what this process leaves
+    free. Call it to change the budget for good, or use it in a `with` block. Inputs, results and the few numbers kept
+    per row are extra, and a chunk is never less than one row or one trial. Results do not depend on the budget.
 
     >>> with memory_budget(64):
     ...     budget() // 2**20
@@ -47,11 +46,12 @@ def budget(like: Tensor | None = None) -> int:
     return _share_of(like.device) if like is not None and like.is_cuda else _DEFAULT
 
 
-@functools.cache
 def _share_of(device: torch.device) -> int:
-    """Fake CUDA tensors have no device to ask, and stand for one of 16 GB."""
-    memory = torch.cuda.get_device_properties(device).total_memory if torch.cuda.is_available() else 2**34
-    return max(memory // 8, _DEFAULT)
+    """Fake CUDA tensors have no device to ask, and stand for an empty one of 16 GB."""
+    if not torch.cuda.is_available():
+        return 2**34 // 8
+    memory = torch.cuda.get_device_properties(device).total_memory
+    return max(min(memory // 8, (memory - torch.cuda.memory_allocated(device)) // 2), _LEAST)
 
 
 def chunks(count: int, bytes_each: int, like: Tensor | None = None, *, cached: bool = True) -> list[slice]:
@@ -60,16 +60,13 @@ def chunks(count: int, bytes_each: int, like: Tensor | None = None, *, cached: b
     A chunk takes a third of the budget, since chunks nest and `run_trials` keeps scores between its passes.
     Chunks that are to be `cached` are cut, on a CPU, to its cache.
     """
+    if _budget is None and 0 < count * bytes_each <= _LEAST // 3:  # no need to ask the device
+        return [slice(0, count)]
     room = budget(like) // 3
     if cached and like is not None and count * bytes_each > _CACHE and on_host(like):
         room = min(room, _CACHE)
     step = max(1, room // max(1, bytes_each))
     return [slice(start, min(start + step, count)) for start in range(0, max(count, 1), step)]
-
-
-def row_chunks(values: Tensor, bytes_each: int) -> list[slice]:
-    """`chunks` over the rows of `values`. A graph takes them whole, since their number may vary."""
-    return [slice(None)] if in_graph() or values.shape[0] < 2 else chunks(values.shape[0], bytes_each, values)
 
 
 def check_output(what: str, size: int, remedy: str) -> None:

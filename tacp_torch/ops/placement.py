@@ -17,13 +17,13 @@ def in_graph() -> bool:
 
 
 def in_export() -> bool:
-    """Whether the graph is being made for another runtime, which may be slow to sort or may lower its precision."""
-    return torch.compiler.is_exporting() or torch.jit.is_tracing()
+    """Whether the graph is being made for another runtime, which may lower its precision."""
+    return torch.compiler.is_exporting() or torch._C._is_tracing()
 
 
-def for_export(tensor: Tensor | None, device: torch.device) -> Tensor | None:
-    """`tensor` on `device` while a graph is being exported, and otherwise None."""
-    return tensor.to(device) if tensor is not None and in_export() else None
+def sorts_slowly(tensor: Tensor) -> bool:
+    """Whether a graph is being made that will sort slowly, or like TensorRT no more than 3,840 entries."""
+    return in_export() or (torch.compiler.is_compiling() and tensor.is_cpu)
 
 
 def on_host(tensor: Tensor) -> bool:
@@ -42,12 +42,18 @@ def _is_capturing() -> bool:
 
 def may_read(tensor: Tensor, may_wait: bool) -> bool:
     """Whether to read values in order to skip work: if that is free, or if the caller waits for the device anyway."""
-    return on_host(tensor) or (may_wait and can_check(tensor))
+    return on_host(tensor) or (may_wait and can_check(tensor) and type(tensor) is Tensor and not tensor.is_meta)
 
 
-def stamp(tensor: Any) -> tuple[int, int] | None:
-    """What changes when `tensor` is written to or given other memory, for a cache to notice."""
+def stamp(tensor: Tensor) -> tuple[int, int] | None:
+    """What changes when `tensor` is written to or given other memory."""
     return (tensor.data_ptr(), tensor._version) if type(tensor) is Tensor and not tensor.is_inference() else None
+
+
+def is_unchanged(buffer: Tensor, earlier: Tensor, earlier_stamp: tuple[int, int] | None) -> bool:
+    """Whether `buffer` is still that `earlier` tensor, with its values. An export puts a stand-in in its place."""
+    same = buffer is earlier or torch.compiler.is_exporting()
+    return same and (torch.compiler.is_dynamo_compiling() or stamp(earlier) == earlier_stamp)
 
 
 def constant(values: Any, like: Tensor, dtype: torch.dtype | None = None) -> Tensor:
@@ -63,12 +69,16 @@ def full_precision(like: Tensor) -> AbstractContextManager[Any]:
     return nullcontext()
 
 
-def alike(keys: Tensor, may_wait: bool) -> list[Tensor] | None:
-    """The numbers of the rows of `keys` `[T, P]`, grouped by equal rows; None if they may not be read."""
-    if not may_read(keys, may_wait):
-        return None
-    which = keys.cpu().unique(dim=0, return_inverse=True)[1]
-    return list(which.argsort(stable=True).to(keys.device).split(which.bincount().tolist()))
+def widest_float(like: Tensor) -> torch.dtype:
+    return torch.float32 if like.is_mps else torch.float64
+
+
+def alike(keys: Tensor) -> list[Tensor]:
+    """The numbers of the rows of `keys` `[T, P]`, grouped by equal rows. This waits for the device."""
+    groups: dict[tuple[float, ...], list[int]] = {}
+    for number, key in enumerate(keys.tolist()):
+        groups.setdefault(tuple(key), []).append(number)
+    return [constant(numbers, keys, torch.long) for numbers in groups.values()]
 
 
 def where_any(flags: Tensor) -> Tensor | slice:
@@ -78,4 +88,4 @@ def where_any(flags: Tensor) -> Tensor | slice:
 
 def any_true(flags: list[Tensor]) -> bool:
     """Whether any of several bool `[n]` holds a true entry, with one wait for the device."""
-    return bool(flags) and bool((flags[0] if len(flags) == 1 else torch.stack(flags)).any())
+    return bool((flags[0] if len(flags) == 1 else torch.stack(flags)).any())

@@ -2,7 +2,9 @@
 
 from tacp_torch.quantiles.base import Quantile, TrueScores
 from tacp_torch.quantiles.clustered import Clustered
+from tacp_torch.quantiles.floor import CoverageFloor
 from tacp_torch.quantiles.grouped import Classwise, InterpQ, PartitionWise, Standard
+from tacp_torch.quantiles.pooling import PartialPooling
 from tacp_torch.quantiles.rc3p import RC3P
 from tacp_torch.quantiles.tail_aware import TailAware
 from tacp_torch.quantiles.weighted import LabelWeighted
@@ -11,8 +13,10 @@ __all__ = [
     "RC3P",
     "Classwise",
     "Clustered",
+    "CoverageFloor",
     "InterpQ",
     "LabelWeighted",
+    "PartialPooling",
     "PartitionWise",
     "Quantile",
     "Standard",

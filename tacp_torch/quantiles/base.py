@@ -5,18 +5,16 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from tacp_torch.ops.counting import exceeds
 from tacp_torch.ops.draws import Seed
 from tacp_torch.ops.placement import may_read
 from tacp_torch.quantiles.confidence import confident_index, confident_rows
 from tacp_torch.quantiles.order import OrderStatistics, conformal_index, rows_needed
 from tacp_torch.support.arguments import miscoverage
 from tacp_torch.support.inputs import as_mask, as_true_scores, check_labels
-from tacp_torch.support.part import Part, is_users_own
+from tacp_torch.support.part import Part
 from tacp_torch.support.warning import Troubles
 
 ENDLESS = 1e30
@@ -44,6 +42,8 @@ class TrueScores:
     confidence: float | None = None
     bound: Callable[[], Tensor] | None = None  # gives [..., 1], which no score exceeds
     troubles: Troubles = field(default_factory=Troubles)
+    unknown: Tensor | None = None  # bool [N]; such rows are in `mask` only if the quantile `covers_unknown`
+    are_masses: bool = False  # each score is minus a sum of probabilities, or a multiple of that
 
     def quantile(self, alpha: float, *, groups: Tensor | None = None) -> Tensor:
         """The conformal quantile: each trial's ⌈(n + 1)(1 − α)⌉-th smallest score, or +∞ if it has too few rows.
@@ -52,8 +52,7 @@ class TrueScores:
         for each class, the quantile among the rows of its group.
         """
         if groups is None:
-            ordered = self.ordered()
-            return ordered.kth(self.index(ordered.counts, alpha))
+            return self.conformal(self.ordered(), alpha)
         groups = groups.to(self.labels.device, torch.long)
         return self.conformal(self.ordered(groups[self.labels], self.num_classes), alpha).index_select(-1, groups)
 
@@ -79,45 +78,39 @@ class TrueScores:
         self.troubles.note(kind, short, lambda count: (cause.format(count=count, needed=words), remedy))
 
 
-class Limits(NamedTuple):
+class Thresholds(NamedTuple):
     """Any quantile's result.
 
-    Label y is in a set if score + lam[y] · max(rank − k_r, 0) ≤ scores[y], and its rank is at most ranks[y].
+    Label y is in a set if score + lam[y] · max(rank − k_r, 0) ≤ values[y], and its rank is at most max_ranks[y].
     """
 
-    scores: Tensor  # [..., K], or [..., 1] if all classes share one
-    ranks: Tensor | None = None
+    values: Tensor  # [..., K], or [..., 1] if all classes share one
+    max_ranks: Tensor | None = None
     lam: Tensor | None = None
-    k_r: float = 0.0
 
-    def adjusted(self, scores: Tensor, ranks: Any) -> Tensor:
-        return scores if self.lam is None else scores + (ranks - self.k_r).clamp(min=0) * self.lam
+    @staticmethod
+    def of(quantile: "Quantile", result: Any) -> "Thresholds":
+        """From what the `compute` of `quantile` returned."""
+        if isinstance(result, Tensor):
+            return Thresholds(result)
+        lam = result.lam.clamp(max=ENDLESS) if hasattr(result, "lam") else None
+        if lam is not None and not hasattr(quantile, "k_r"):
+            name = type(quantile).__name__
+            raise TypeError(f"{name}.compute returns a `lam`, so set `self.k_r` to its last free rank.")
+        return Thresholds(result[0], getattr(result, "max_ranks", None), lam)
 
-    def exclude(self, scores: Tensor, ranks: Any) -> Tensor:
-        """Whether labels with these `scores` and `ranks` are out of the sets, entry by entry. A NaN is never out."""
-        out = exceeds(self.adjusted(scores, ranks), self.scores)
-        return out if self.ranks is None else out.bitwise_or_(exceeds(ranks, self.ranks))
+    def map(self, change: Callable[[Tensor], Tensor]) -> "Thresholds":
+        max_ranks, lam = (None if part is None else change(part) for part in (self.max_ranks, self.lam))
+        return Thresholds(change(self.values), max_ranks, lam)
 
-    def exclude_in_place(self, scores: Tensor, ranks: Any) -> Tensor:
-        """`exclude` as 0 and 1, which is much faster. It writes over `scores`, or over these limits if larger."""
-        scores = self.adjusted(scores, ranks)
-        out = exceeds(scores, self.scores, into=scores if scores.numel() >= self.scores.numel() else self.scores)
-        return out if self.ranks is None else torch.maximum(out, exceeds(ranks, self.ranks, into=self.ranks), out=out)
-
-    def map(self, change: Callable[[Tensor], Tensor]) -> "Limits":
-        ranks, lam = (None if part is None else change(part) for part in (self.ranks, self.lam))
-        return Limits(change(self.scores), ranks, lam, self.k_r)
-
-    def select(self, index: Any) -> "Limits":
+    def at(self, index: Any) -> "Thresholds":
         """Index the leading dimensions."""
         return self.map(lambda part: part[index])
 
     @staticmethod
-    def joined(pieces: Sequence["Limits"], dim: int = 0) -> "Limits":
-        if len(pieces) == 1:
-            return pieces[0]
+    def joined(pieces: Sequence["Thresholds"], dim: int = 0) -> "Thresholds":
         fields: list[Any] = list(zip(*pieces, strict=True))
-        return Limits._make(torch.cat(parts, dim) if isinstance(parts[0], Tensor) else parts[0] for parts in fields)
+        return Thresholds._make(None if parts[0] is None else torch.cat(parts, dim) for parts in fields)
 
 
 class Quantile(Part):
@@ -186,10 +179,12 @@ class Quantile(Part):
 
     needs_ranks = False
     is_exact = True  # the guarantee holds in finite samples
+    covers_unknown = False  # the guarantee is for all rows, those of unknown classes included
+    covers_each_band = False  # the guarantee is 1 − α in each group of its `group_index` [K]
 
     def evaluate(self, rows: TrueScores, alpha: float) -> Any:
         """`compute`, with a user's shielded from the leading dimensions, and checked."""
-        if not is_users_own(self):
+        if not self.is_users_own:
             return self.compute(rows, alpha)
         scores, mask = torch.broadcast_tensors(rows.scores, rows.mask)
         lead, trials, whole = scores.shape[:-1], math.prod(scores.shape[:-1]), rows.bound
@@ -215,26 +210,13 @@ class Quantile(Part):
 
         return type(result)(*map(checked, result)) if hasattr(result, "_fields") else checked(result)
 
-    def limits(self, rows: TrueScores, alpha: float) -> Limits:
-        result = self.evaluate(rows, alpha)
-        if isinstance(result, Tensor):
-            return Limits(result)
-        lam = result.lam.clamp(max=ENDLESS) if hasattr(result, "lam") else None
-        if lam is not None and not hasattr(self, "k_r"):
-            raise TypeError(f"{type(self).__name__}.compute returns a `lam`, so set `self.k_r` to its last free rank.")
-        return Limits(result[0], getattr(result, "max_ranks", None), lam, 0.0 if lam is None else self.k_r)  # type: ignore[arg-type]
-
-    def class_groups(self) -> np.ndarray | int | None:
-        """Each class's group `[K]`, if groups share a threshold; 0 if all classes do; None if each has its own."""
-        return None
-
     def p_value_groups(self, num_classes: int, like: Tensor) -> tuple[Tensor, int] | None:
         """Each class's group and the number of groups, if conformal p-values exist within them."""
         return None
 
     def working_bytes(self, rows: int, num_classes: int) -> int:
         """The memory of `compute`, and of counting what it covers, for each setting and trial."""
-        return (64 if is_users_own(self) else 16) * rows + 96 * num_classes
+        return (64 if self.is_users_own else 16) * rows + 96 * num_classes
 
 
 def percent(share: float) -> str:

@@ -10,8 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from tacp_torch.ops.counting import count_flags
 from tacp_torch.quantiles.base import Quantile, TrueScores, percent
 from tacp_torch.support.arguments import number
+
+Groups = Sequence[int] | Sequence[bool] | Tensor | np.ndarray
+"""Each class's group, bool or integer `[K]`."""
 
 
 class Standard(Quantile):
@@ -25,20 +29,50 @@ class Standard(Quantile):
     tensor(19.)
     """
 
+    covers_unknown = True
+
     def compute(self, rows: TrueScores, alpha: float) -> Tensor:
-        return _pooled(rows, alpha)
+        note_few_rows(rows, alpha)
+        return rows.quantile(alpha)
 
     def guarantee(self, alpha: float) -> str:
         return f"Marginal coverage is at least {percent(1 - alpha)}, with no promise for any one class"
-
-    def class_groups(self) -> int:
-        return 0
 
     def p_value_groups(self, num_classes: int, like: Tensor) -> tuple[Tensor, int]:
         return like.new_zeros(num_classes, dtype=torch.long), 1
 
 
-class PartitionWise(Quantile):
+class GroupedQuantile(Quantile):
+    """A quantile that makes a promise for each group of classes."""
+
+    group_index: Tensor
+
+    def __init__(self, groups: Groups) -> None:
+        super().__init__()
+        array = np.array(groups.tolist() if hasattr(groups, "tolist") else groups)
+        if array.ndim != 1 or len(array) < 2 or array.dtype.kind not in "biu":
+            raise ValueError(
+                f"`groups` must be bool or integer [K], one for each class, but is {array.dtype} "
+                f"{list(array.shape)}. For head and tail pass `head_classes(class_counts)`."
+            )
+        names, index = np.unique(array, return_inverse=True)
+        self.num_classes, self.num_groups = len(array), len(names)
+        self._constant("group_index", torch.tensor(index.tolist()))
+        if array.dtype == bool:
+            self._constant("head", torch.tensor(array.tolist()))
+
+    def within_groups(self, rows: TrueScores, alpha: float) -> Tensor:
+        """`[..., T, groups]`: the conformal quantile of each group's rows."""
+        ordered = rows.ordered(self.group_index.to(rows.labels.device)[rows.labels], self.num_groups)
+        cause = "{count} of the groups had fewer than {needed}, so their classes are in every set."
+        rows.warn_if_short("small-groups", ordered.counts, alpha, cause, "Add calibration rows or merge groups.")
+        return rows.conformal(ordered, alpha)
+
+    def by_class(self, by_group: Tensor) -> Tensor:
+        return by_group.index_select(-1, self.group_index.to(by_group.device))
+
+
+class PartitionWise(GroupedQuantile):
     """One threshold for each group of classes.
 
     Guarantee: coverage of at least 1 − α among the examples of each group.
@@ -50,35 +84,13 @@ class PartitionWise(Quantile):
     tensor([ True, False, False])
     """
 
-    group_index: Tensor
-    _groups: np.ndarray | None = None
-
-    def __init__(self, groups: Sequence[int] | Sequence[bool] | Tensor | np.ndarray) -> None:
-        super().__init__()
-        array = np.array(groups.tolist() if hasattr(groups, "tolist") else groups)
-        if array.ndim != 1 or len(array) < 2 or array.dtype.kind not in "biu":
-            raise ValueError(
-                f"`groups` must be bool or integer [K], one for each class, but is {array.dtype} "
-                f"{list(array.shape)}. For head and tail pass `head_classes(class_counts)`."
-            )
-        names, index = np.unique(array, return_inverse=True)
-        self.num_classes, self.num_groups, self._groups = len(array), len(names), index
-        self._constant("group_index", torch.tensor(index.tolist()))
-        if array.dtype == bool:
-            self._constant("head", torch.tensor(array.tolist()))
+    covers_each_band = True
 
     def compute(self, rows: TrueScores, alpha: float) -> Tensor:
-        groups = self.group_index.to(rows.labels.device)
-        ordered = rows.ordered(groups[rows.labels], self.num_groups)
-        cause = "{count} of the groups had fewer than {needed}, so their classes are in every set."
-        rows.warn_if_short("small-groups", ordered.counts, alpha, cause, "Add calibration rows or merge groups.")
-        return rows.conformal(ordered, alpha).index_select(-1, groups)
+        return self.by_class(self.within_groups(rows, alpha))
 
     def guarantee(self, alpha: float) -> str:
         return f"Coverage is at least {percent(1 - alpha)} in each of the {self.num_groups} groups of classes"
-
-    def class_groups(self) -> np.ndarray | None:
-        return self._groups
 
     def p_value_groups(self, num_classes: int, like: Tensor) -> tuple[Tensor, int]:
         return self.group_index.to(like.device), self.num_groups
@@ -129,7 +141,8 @@ class InterpQ(Quantile):
         self.tau = number("tau", tau, 0, 1)
 
     def compute(self, rows: TrueScores, alpha: float) -> Tensor:
-        standard = _pooled(rows, alpha)
+        note_few_rows(rows, alpha)
+        standard = rows.quantile(alpha)
         own = rows.conformal(rows.ordered(rows.labels, rows.num_classes), alpha)
         if rows.bound is not None:  # a user's bound may be too low
             own = torch.where(own == math.inf, torch.maximum(rows.bound(), standard), own)
@@ -142,11 +155,7 @@ class InterpQ(Quantile):
         return f"Marginal coverage is at least {percent(max(1 - 2 * alpha, 0))}, which is 1 - 2 alpha"
 
 
-def _pooled(rows: TrueScores, alpha: float) -> Tensor:
-    """`rows.quantile(alpha)`, with a warning if the rows are too few."""
-    ordered = rows.ordered()
+def note_few_rows(rows: TrueScores, alpha: float) -> None:
+    cause = "Fewer than {needed} set the threshold, so every set is full."
     remedy = "Add calibration rows (holdout tuning takes half of them) or raise alpha."
-    rows.warn_if_short(
-        "few-rows", ordered.counts, alpha, "Fewer than {needed} set the threshold, so every set is full.", remedy
-    )
-    return rows.conformal(ordered, alpha)
+    rows.warn_if_short("few-rows", count_flags(rows.mask)[..., None], alpha, cause, remedy)

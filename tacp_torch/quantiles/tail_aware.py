@@ -4,7 +4,6 @@ import math
 from dataclasses import replace
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -51,7 +50,7 @@ class TailAware(Quantile):
     ([6.0, 6.0], [3.0, 0.0])
     """
 
-    needs_ranks = True
+    needs_ranks = covers_each_band = True
     file_format = 2
     band_index: Tensor
 
@@ -63,6 +62,10 @@ class TailAware(Quantile):
         self.num_classes, self.num_bands = len(index), int(index.max()) + 1
         self._constant("band_index", torch.tensor(index.tolist()))
         self._constant("head", torch.tensor(head_flags(class_counts, eta).tolist()))
+
+    @property
+    def group_index(self) -> Tensor:
+        return self.band_index
 
     def compute(self, rows: TrueScores, alpha: float) -> PenalisedThresholds:
         bands = self.band_index.to(rows.labels.device)
@@ -96,9 +99,6 @@ class TailAware(Quantile):
             else f"in each of the {self.num_bands} bands of classes"
         )
         return f"Coverage is at least {percent(1 - alpha)} {where}"
-
-    def class_groups(self) -> np.ndarray:
-        return band_numbers(self.class_counts, self.bands, self.eta)
 
     def working_bytes(self, rows: int, num_classes: int) -> int:
         return 80 * rows + 96 * num_classes

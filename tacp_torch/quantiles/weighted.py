@@ -1,6 +1,7 @@
 """A single threshold for another mix of classes than the calibration rows have."""
 
 import math
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -34,7 +35,7 @@ class LabelWeighted(Quantile):
     tensor([2., 2.])
     """
 
-    _added = ("target",)
+    _added: ClassVar = {"target": 2}
     target: PerClass | None = None
 
     def __init__(self, *, target: PerClass | None = None, absent: str = "count") -> None:
@@ -77,9 +78,6 @@ class LabelWeighted(Quantile):
 
     def working_bytes(self, rows: int, num_classes: int) -> int:
         return 32 * rows + 48 * num_classes
-
-    def class_groups(self) -> int:
-        return 0
 
     def guarantee(self, alpha: float) -> str:
         classes = "the classes among the rows that set the threshold" if self.absent == "ignore" else "all classes"

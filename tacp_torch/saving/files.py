@@ -20,7 +20,7 @@ from tacp_torch.support.atomic import atomic_write
 from tacp_torch.support.part import Part
 
 Predictor = Any  # a ConformalPredictor, which lies a layer above
-FORMAT = 2  # the newest; a file gets the oldest that can hold its predictor
+FORMAT = 3  # the newest; a file gets the oldest that can hold its predictor
 _KEY = "tacp_torch"
 _PEEK = 64  # the key lies within this many bytes of the start
 _ZIP = b"PK\x03\x04"

@@ -1,7 +1,7 @@
 """What a score is, and how to write one."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
@@ -11,16 +11,23 @@ from tacp_torch.ops.draws import fresh_draws
 from tacp_torch.ops.placement import full_precision
 from tacp_torch.scores.places import Places
 from tacp_torch.scores.rows import Rows
-from tacp_torch.scores.tables import RankTable, Table
+from tacp_torch.scores.scored import Scored, ScoredLabels, ScoredPlaces
 from tacp_torch.support.arguments import Tunable, grid_values
 from tacp_torch.support.inputs import as_draws, as_rows, as_tensor, working_dtype
-from tacp_torch.support.part import Part, is_users_own
+from tacp_torch.support.part import Part
 
 Setting = Mapping[str, Tensor]
 """Tunable values by name, each shaped to broadcast against `[n, K]`."""
 
-TEMPERATURES = tuple(round(2 ** (step / 4), 2) for step in range(-8, 13))
-"""The default grid, from 0.25 to 8."""
+TEMPERATURES = (
+    *(float(f"{2 ** (step / 2):.2g}") for step in range(-15, -4)),
+    *(round(2 ** (step / 4), 2) for step in range(-8, 13)),
+    *(float(f"{2 ** (step / 2):.2g}") for step in range(7, 13)),
+)
+"""The default grid, from 0.0055 to 64: four steps to a doubling from 0.25 to 8, and two beyond."""
+
+SLACK = {torch.float32: 2.0**-17, torch.float64: 2.0**-40}
+"""The share by which devices, batches and graphs may differ in a sum of probabilities."""
 
 
 class Score(Part):
@@ -28,8 +35,8 @@ class Score(Part):
 
     Args:
         randomized: Whether `rows.u` is a uniform draw. If not, it is 1.
-        temperature: The logits are divided by it. Given a grid, or None for 0.25 to 8, calibration picks the
-            value with the least log loss on the tuning rows.
+        temperature: The logits are divided by it. Given a grid, or None for 0.0055 to 64, calibration picks
+            the value with the least log loss on the tuning rows.
 
     Attributes:
         offset: What turns the values of `compute` into the published score. Sets never add it, so a score that
@@ -50,7 +57,11 @@ class Score(Part):
     scale: str = "probability"
     num_classes: int | None = None
     tuned_for_size: tuple[str, ...] = ()
-    spreads_nan = False  # for the engine: a broken row of logits scores NaN throughout
+    is_mass = False  # for the engine: `compute` gives minus a sum of probabilities, or a multiple of that
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        cls.is_mass = cls.is_mass and not cls.is_users_own
 
     def __init__(self, *, randomized: bool = True, temperature: Tunable = 1.0) -> None:
         super().__init__()
@@ -100,7 +111,7 @@ class Score(Part):
                     f"`{name}` is left to tuning. Pass `{name}=...` here, or use `predictor.scores(logits)`."
                 )
             setting[name] = values.new_full((1, 1), tuned.get(name, options[0]))
-        return (self.tabulate(Rows(values, u), setting).values() + self.offset).reshape(*lead, values.shape[-1])
+        return (self.evaluate(Rows(values, u), setting).by_label() + self.offset).reshape(*lead, values.shape[-1])
 
     def tunable_values(self) -> dict[str, Sequence[float]]:
         """`grid`, and the temperatures unless they are just 1. For the engine."""
@@ -109,25 +120,43 @@ class Score(Part):
             raise ValueError("A grid may not hold `temperature`. Give that to `super().__init__(temperature=...)`.")
         return grid if self._temperatures == (1,) else {"temperature": self._temperatures, **grid}
 
-    def tabulate(self, rows: Rows, setting: Setting) -> Table:
-        """`compute` under `setting`, checked. For the engine."""
-        own = {name: value for name, value in setting.items() if name != "temperature"}
-        users_own = is_users_own(self)
-        with full_precision(rows.values):
-            values = self.compute(
-                (rows.copy() if users_own else rows).variant(setting.get("temperature"), self.randomized), **own
-            )
-        if not isinstance(values, Tensor) or values.shape[-2:] != rows.values.shape:
-            found = list(values.shape) if isinstance(values, Tensor) else type(values).__name__
+    def open_ends(self) -> dict[str, tuple[float, ...]]:
+        """The values at which a default search ends, though the best may lie beyond. For the engine."""
+        return {"temperature": (TEMPERATURES[0], TEMPERATURES[-1])} if self.temperature is None else {}
+
+    def evaluate(self, rows: Rows, setting: Setting, max_size: int | None = None) -> Scored:
+        """`compute` under `setting`, checked, with +∞ for all but a row's `max_size` lowest. For the engine."""
+        own = dict(setting)
+        seen = rows.as_scored(own.pop("temperature", None), self.randomized, copy=self.is_users_own)
+        scores = self._checked(seen, own) if self.is_users_own else self.compute(seen, **own)
+        if max_size is not None and max_size < rows.num_classes:  # labels that nearly tie at the edge go out together
+            first_out = scores.topk(max_size + 1, largest=False).values[..., -1:]
+            edge = first_out - SLACK[scores.dtype] * first_out.abs().clamp(max=1e30)
+            scores = scores.masked_fill(scores >= edge, math.inf)
+        return ScoredLabels(rows, scores)
+
+    def with_slack(self, scores: Tensor, ranks: Any, setting: Setting) -> Tensor:
+        """`scores`, lowered by as much as rounding elsewhere could have raised them. For the engine."""
+        slack = SLACK[scores.dtype]
+        if self.is_mass:
+            return scores * (1 + slack)
+        return torch.minimum(scores * (1 - slack), scores * (1 + slack))
+
+    def least_log_probs(self, thresholds: Tensor, setting: Setting) -> Tensor | None:
+        """The least log-probability within `thresholds`, if a label's own decides its score. For the engine."""
+        return None
+
+    def _checked(self, rows: Rows, setting: Setting) -> Tensor:
+        values = rows.values
+        with full_precision(values):
+            scores = self.compute(rows, **setting)
+        if not isinstance(scores, Tensor) or scores.shape[-2:] != values.shape:
+            found = list(scores.shape) if isinstance(scores, Tensor) else type(scores).__name__
             raise ValueError(
                 f"{type(self).__name__}.compute must return a score for every label, of shape "
-                f"{list(rows.values.shape)}, but returned {found}."
+                f"{list(values.shape)}, but returned {found}."
             )
-        values = values.detach().to(rows.values.dtype).contiguous()
-        if not users_own:
-            return Table(rows, values)
-        undefined = values.isnan()  # a label without a score is never ruled out
-        return Table(rows, values.masked_fill(undefined, -math.inf), undefined)
+        return scores.detach().to(values.dtype).contiguous()
 
 
 class RankScore(Score):
@@ -138,15 +167,18 @@ class RankScore(Score):
         raise NotImplementedError
 
     def compute(self, rows: Rows, *args: Any, **setting: Any) -> Tensor:
-        return RankTable(rows, rows, self._formula(setting)).values()
+        return self._scored(rows, setting, None).by_label()
 
-    def tabulate(self, rows: Rows, setting: Setting) -> Table:
-        if is_users_own(self):  # a subclass's own formula need not rise with rank
-            return super().tabulate(rows, setting)
-        per_trial = any(value.ndim == 3 for value in setting.values())
-        scored = rows.variant(setting.get("temperature"), self.randomized)
-        return RankTable(rows, scored, self._formula(setting), per_trial)
+    def evaluate(self, rows: Rows, setting: Setting, max_size: int | None = None) -> Scored:
+        if self.is_users_own:  # a subclass's own formula need not rise with rank
+            return super().evaluate(rows, setting, max_size)
+        return self._scored(rows.as_scored(setting.get("temperature"), self.randomized, copy=False), setting, max_size)
 
-    def _formula(self, setting: Setting) -> Callable[[Places], Tensor]:
-        own = {name: value for name, value in setting.items() if name in self.tuned_for_size}
-        return lambda at: self.at_places(at, **own)
+    def _scored(self, rows: Rows, setting: Setting, max_size: int | None) -> ScoredPlaces:
+        own = {name: setting[name] for name in self.tuned_for_size if name in setting}
+
+        def formula(at: Places) -> Tensor:
+            scores = self.at_places(at, **own)
+            return scores if max_size is None else torch.where(at.rank > max_size, math.inf, scores)
+
+        return ScoredPlaces(rows, formula)

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tacp_torch.scores.base import Score
+from tacp_torch.scores.base import Score, Setting
 from tacp_torch.scores.rows import Rows
 from tacp_torch.support.arguments import PerClass, Tunable, grid_values, per_class
 
@@ -22,7 +22,7 @@ class LAC(Score):
     tensor([0.5000, 0.7000, 0.8000])
     """
 
-    offset, spreads_nan = 1.0, True
+    offset, is_mass = 1.0, True
 
     def __init__(self, *, temperature: Tunable = 1.0) -> None:
         super().__init__(randomized=False, temperature=temperature)
@@ -33,6 +33,9 @@ class LAC(Score):
 
     def upper_bound(self, num_classes: int) -> float:
         return 1.0
+
+    def least_log_probs(self, thresholds: Tensor, setting: Setting) -> Tensor:
+        return thresholds.neg().log()
 
 
 class PAS(Score):
@@ -50,7 +53,7 @@ class PAS(Score):
     tensor([-0.8333, -1.0000, -2.0000])
     """
 
-    spreads_nan = True
+    is_mass = True
     rarity: Tensor
     log_weights: Tensor
 
@@ -77,15 +80,20 @@ class PAS(Score):
             self._constant("log_weights", torch.tensor(np.log(factors).tolist(), dtype=torch.float32))
 
     def compute(self, rows: Rows, gamma: Tensor) -> Tensor:
-        # Not `pow`, whose rounding on a CPU depends on an entry's place in the tensor.
-        return rows.probs * -self.log_factors(gamma).exp()
-
-    def log_factors(self, gamma: Tensor) -> Tensor:
-        """log(w / π^γ) of each class, capped so that it cannot overflow. For the engine."""
-        return (gamma * self.rarity.to(gamma.device) + self.log_weights.to(gamma.device)).clamp(max=87)
+        return rows.probs * self._log_factors(gamma).exp().neg()
 
     def upper_bound(self, num_classes: int) -> float:
         return 0.0
 
     def grid(self) -> dict[str, Sequence[float]]:
         return {"gamma": self._gammas}
+
+    def open_ends(self) -> dict[str, tuple[float, ...]]:
+        return super().open_ends() | ({"gamma": GAMMAS[-1:]} if self.gamma is None else {})
+
+    def least_log_probs(self, thresholds: Tensor, setting: Setting) -> Tensor:
+        return thresholds.neg().log() - self._log_factors(setting["gamma"])
+
+    def _log_factors(self, gamma: Tensor) -> Tensor:
+        """log(w / π^γ) of each class, capped so that it cannot overflow."""
+        return (gamma * self.rarity.to(gamma.device) + self.log_weights.to(gamma.device)).clamp(max=87)

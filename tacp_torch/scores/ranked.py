@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from tacp_torch.scores.base import RankScore
+from tacp_torch.scores.base import SLACK, RankScore, Setting
 from tacp_torch.scores.places import Places
 from tacp_torch.support.arguments import Tunable, grid_values, integer
 
@@ -21,13 +21,14 @@ class APS(RankScore):
     tensor([0.2500, 0.6500, 0.9000])
     """
 
-    offset, spreads_nan = 1.0, True
+    offset, is_mass = 1.0, True
 
     def __init__(self, *, randomized: bool = True, temperature: Tunable = 1.0) -> None:
         super().__init__(randomized=randomized, temperature=temperature)
 
-    def at_places(self, at: Places) -> Tensor:
-        return at.aps()
+    @staticmethod
+    def at_places(at: Places) -> Tensor:  # type: ignore[override]
+        return at.prob * (at.u - 1) - at.mass_below
 
     def upper_bound(self, num_classes: int) -> float:
         return 1.0
@@ -36,7 +37,7 @@ class APS(RankScore):
 class Regularised(RankScore):
     """A score with a cost `lam` for each rank. Given a grid, calibration picks the value with the smallest sets."""
 
-    offset, spreads_nan = 1.0, True
+    offset = 1.0
     scale = "regularized"
     lam: Any
     _lams: tuple[float, ...] = ()  # empty for a fixed `lam`
@@ -55,6 +56,21 @@ class Regularised(RankScore):
     def grid(self) -> dict[str, Sequence[float]]:
         return {"lam": self._lams} if self._lams else {}
 
+    def open_ends(self) -> dict[str, tuple[float, ...]]:
+        return super().open_ends() | ({"lam": (self._lams[0], self._lams[-1])} if self.lam is None else {})
+
+    def steps(self, rank: Tensor) -> Tensor:
+        """How many times a label at `rank` pays `lam`, if u = 1. For the engine."""
+        raise NotImplementedError
+
+    def with_slack(self, scores: Tensor, ranks: Any, setting: Setting) -> Tensor:
+        """Only the mass gets the slack. On the cost of rank, it would hide an overconfident model's masses."""
+        if self.is_users_own:
+            return super().with_slack(scores, ranks, setting)
+        cost = self.steps(ranks) * setting.get("lam", self.lam)
+        mass = (cost - scores).abs().clamp(max=1)
+        return scores - (SLACK[scores.dtype] * mass + torch.finfo(scores.dtype).eps * cost)
+
 
 class RAPS(Regularised):
     """Regularised APS (Angelopoulos, Bates, Malik and Jordan, 2021): APS + lam · max(o − k_reg, 0).
@@ -71,8 +87,11 @@ class RAPS(Regularised):
         super().__init__(lam, (0.001, 0.01, 0.1, 0.2, 0.5), randomized, temperature)
         self.k_reg = integer("k_reg", k_reg)
 
+    def steps(self, rank: Tensor) -> Tensor:
+        return (rank - self.k_reg).clamp(min=0)
+
     def at_places(self, at: Places, lam: Tensor | None = None) -> Tensor:
-        aps, term = at.aps(), (at.rank - self.k_reg).clamp(min=0) * (self.lam if lam is None else lam)
+        aps, term = APS.at_places(at), self.steps(at.rank) * (self.lam if lam is None else lam)
         if aps.dtype == torch.float32:
             # The term would round a tiny mass away, and all rows would tie at each rank. So the masses that float64
             # still tells apart, 2⁻⁵⁴ to 2⁻¹⁹ of the term, are spread by their logarithm over the last digits.
@@ -100,7 +119,10 @@ class TopK(RankScore):
         self._temperatures = (1.0,)
 
     def at_places(self, at: Places) -> Tensor:
-        return at.rank + at.rows.u
+        return at.rank + at.u
+
+    def with_slack(self, scores: Tensor, ranks: Any, setting: Setting) -> Tensor:
+        return super().with_slack(scores, ranks, setting) if self.is_users_own else scores  # one sum rounds alike
 
     def upper_bound(self, num_classes: int) -> float:
         return num_classes + 1.0
@@ -120,9 +142,13 @@ class SAPS(Regularised):
         if self._largest_lam >= 0.1:  # a step in rank is then nearer to TopK's 1 than to RAPS's 0.01
             self.scale = "rank"
 
+    def steps(self, rank: Tensor) -> Tensor:
+        return rank - 1
+
     def at_places(self, at: Places, lam: Tensor | None = None) -> Tensor:
-        (top, _, rest), u = at.leaders(), at.rows.u
-        return at.by_rank((u - 1) * top - rest, (at.rank - 2 + u) * (self.lam if lam is None else lam) - rest)
+        top, _, rest = at.leaders()
+        later = (at.rank - 2 + at.u) * (self.lam if lam is None else lam)
+        return torch.where(at.rank <= 1, (at.u - 1) * top, later) - rest
 
     def upper_bound(self, num_classes: int) -> float:
         return 1 + self._largest_lam * (num_classes - 1)
@@ -135,7 +161,7 @@ class Margin(RankScore):
     tensor([-0.2000,  0.2000,  0.3000])
     """
 
-    offset, spreads_nan = 1.0, True
+    offset = 1.0
 
     def __init__(self, *, temperature: Tunable = 1.0) -> None:
         super().__init__(randomized=False, temperature=temperature)
@@ -143,7 +169,7 @@ class Margin(RankScore):
     def at_places(self, at: Places) -> Tensor:
         top, second, rest = at.leaders()
         others = torch.where(at.prob == top, 1, (rest + at.prob).clamp(max=1))  # a tie is exactly 0
-        return -at.by_rank(1 + (top - second), others)
+        return -torch.where(at.rank <= 1, 1 + (top - second), others)
 
     def upper_bound(self, num_classes: int) -> float:
         return 1.0

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from tacp_torch.ops.counting import count_flags, exceeds
-from tacp_torch.ops.sorting import count_smaller, first_place, first_place_in_rows, sort_values
+from tacp_torch.ops.sorting import count_smaller, first_place, sort_values
 
 
 class Rows:
@@ -16,10 +16,11 @@ class Rows:
     The public members are `num_classes`, `logits`, `probs`, `sorted_probs`, `ranks`, `u` and `at_rank`.
     """
 
-    def __init__(self, values: Tensor, u: Tensor | None, are_probs: bool = False) -> None:
-        self.values, self.draws, self.are_probs = values, u, are_probs
-        self.temperature: Tensor | None = None
-        self.order: dict[str, Tensor] = {}  # shared by the variants of these rows
+    def __init__(
+        self, values: Tensor, u: Tensor | None, are_probs: bool = False, temperature: Tensor | None = None
+    ) -> None:
+        self.values, self.draws, self.are_probs, self.temperature = values, u, are_probs, temperature
+        self.order: dict[str, Tensor] = {}  # `rising` and `ranks`, once they are known
 
     @property
     def num_classes(self) -> int:
@@ -49,22 +50,23 @@ class Rows:
     def ranks(self) -> Tensor:
         """`[N, K]`, floats from 1 to K: the number of labels at least as likely. Ties share the worst rank."""
         if "ranks" not in self.order:
-            self.places()
+            self.order["ranks"] = self.to_ranks(count_smaller(self.values, self.rising))
         return self.order["ranks"]
 
     def at_rank(self, by_rank: Tensor) -> Tensor:
         """Give each label the entry for its rank, from `[..., N, K]` values in the order of `sorted_probs`."""
-        return by_rank.gather(-1, (self.num_classes - 1 - self.places()).expand(by_rank.shape))
+        return by_rank.gather(-1, (self.ranks.long() - 1).expand(by_rank.shape))
 
-    def copy(self) -> "Rows":
-        """Rows that a user's score may write to, with no effect on the caller's logits or on other scores."""
-        rows = Rows(self.values.clone(), self.u.clone(), self.are_probs)
-        rows.order = {name: tensor.clone() for name, tensor in self.order.items()}
-        return rows
+    # The rest is for the engine. A label's place is the number of less likely labels in its row.
 
-    def variant(self, temperature: Tensor | None, randomized: bool) -> "Rows":
-        rows = Rows(self.values, self.draws if randomized else None, self.are_probs)
-        rows.temperature, rows.order = temperature, self.order
+    def as_scored(self, temperature: Tensor | None, randomized: bool, *, copy: bool) -> "Rows":
+        """The rows as a score with these options sees them. It may write to a `copy` with no effect on others."""
+        if copy:
+            rows = Rows(self.values.clone(), self.u.clone() if randomized else None, self.are_probs, temperature)
+            rows.order = {name: tensor.clone() for name, tensor in self.order.items()}
+        else:
+            rows = Rows(self.values, self.draws if randomized else None, self.are_probs, temperature)
+            rows.order = self.order
         return rows
 
     def to_logits(self, values: Tensor) -> Tensor:
@@ -72,7 +74,9 @@ class Rows:
         return logits if self.temperature is None else logits / self.temperature
 
     def to_probs(self, values: Tensor) -> Tensor:
-        return values if self.are_probs and self.temperature is None else self.to_logits(values).softmax(-1)
+        if self.temperature is None:
+            return values if self.are_probs else values.softmax(-1)
+        return self.to_logits(values).softmax(-1)
 
     def to_ranks(self, places: Tensor) -> Tensor:
         return self.num_classes - places.to(self.values.dtype)
@@ -88,25 +92,12 @@ class Rows:
         """`[K]`: the rank of each place in `rising`, were there no ties."""
         return torch.arange(self.num_classes, 0, -1, dtype=self.values.dtype, device=self.values.device)
 
-    def places(self) -> Tensor:
-        """For each label, the first place of its value in `rising`: the number of less likely labels."""
-        if "ranks" in self.order:
-            return (self.num_classes - self.order["ranks"]).long()
-        places = count_smaller(self.values, lambda: self.rising)
-        self.order["ranks"] = self.to_ranks(places)  # kept in this form, which is half the size
-        return places
-
-    def places_of(self, labels: Tensor, rows: Tensor | None = None) -> Tensor:
-        """`places` for `labels` `[N, M]` only; or for loose `labels` `[E]` in their `rows` `[E]`."""
-        if "ranks" in self.order:
-            ranks = self.order["ranks"]
-            return (self.num_classes - (ranks.gather(-1, labels) if rows is None else ranks[rows, labels])).long()
-        if rows is not None:
-            return first_place_in_rows(self.rising, rows, self.values[rows, labels])
+    def places_of(self, labels: Tensor) -> Tensor:
+        """The place `[N, 1]` of one label `[N, 1]` in each row, which needs no sort."""
         own = self.values.gather(-1, labels)
-        if labels.shape[-1] == 1 and "rising" not in self.order:  # one label needs no sort
-            return count_flags(exceeds(own, self.values))[:, None]
-        return first_place(self.rising, own)
+        if "rising" in self.order:
+            return first_place(self.rising, own)
+        return count_flags(exceeds(own, self.values))[:, None]
 
     def likeliest(self) -> Tensor:
         """Bool `[N, K]`: the most likely label, and any that tie with it."""

@@ -41,7 +41,7 @@ def number(name: str, value: Any, low: float = 0, high: float = math.inf, *, end
     return float(value)
 
 
-def integer(name: str, value: Any, low: int = 0) -> int:
+def integer(name: str, value: Any, low: float = 0) -> int:
     """`value` as an int of at least `low`."""
     if not number(name, value, low).is_integer():
         raise ValueError(f"`{name}` must be a whole number, but got {value!r}.")

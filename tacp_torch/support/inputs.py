@@ -197,21 +197,29 @@ def as_head(head: Any, num_classes: int | None) -> Tensor:
     return head
 
 
-def check_trials_have(name: str, mask: Tensor, kind: str, value: bool = True) -> None:
-    empty = mask.view(torch.uint8).amax(-1) == 0 if value else mask.view(torch.uint8).amin(-1) == 1
+def check_trials_have(name: str, mask: Tensor, kind: str) -> None:
+    empty = mask.view(torch.uint8).amax(-1) == 0
     if empty.any():
         raise ValueError(f"`{name}` gives trial {int(empty.nonzero()[0])} no {kind} rows. Every trial needs some.")
 
 
-def check_labels(labels: Tensor, num_classes: int) -> None:
+def cited(row: int, numbers: Tensor | None) -> int:
+    """The number by which the caller knows a row, if others were left out or came before."""
+    return row if numbers is None else int(numbers[row])
+
+
+def check_labels(labels: Tensor, num_classes: int, numbers: Tensor | None = None) -> None:
     outside = (labels < 0) | (labels >= num_classes)
     if outside.any():
         row = int(outside.nonzero()[0])
         label = int(labels[row])
         remedy = f"Number the classes from 0. If that label marks rows to skip, pass `ignore_index={label}`."
         if labels.min() >= 1 and labels.max() == num_classes:
-            remedy = "They seem to be numbered from 1. Number the classes from 0: pass `labels - 1`."
-        raise ValueError(f"`labels` must lie in 0 to {num_classes - 1}, but row {row} has {label}. {remedy}")
+            remedy = "They seem to be numbered from 1. If so, number the classes from 0: pass `labels - 1`."
+        raise ValueError(
+            f"`labels` must lie in 0 to {num_classes - 1}, but row {cited(row, numbers)} has {label}. {remedy} If it "
+            f"marks classes that the model lacks, give the predictor `unknown_index={label}`."
+        )
 
 
 def suspect_rows(values: Tensor, are_probs: bool) -> Tensor:
@@ -221,14 +229,14 @@ def suspect_rows(values: Tensor, are_probs: bool) -> Tensor:
     return values.amax(-1).mul_(0).isnan()
 
 
-def check_values(values: Tensor, are_probs: bool, first_row: int = 0) -> None:
+def check_values(values: Tensor, are_probs: bool, numbers: Tensor | None = None) -> None:
     """Refuse rows of `[N, K]` that no softmax or probability vector can be made of."""
     top = values.amax(-1)
     if not math.isfinite(top.sum()) and not top.isfinite().all():  # the sum is the quicker test, but can overflow
         row = int((~top.isfinite()).nonzero()[0])
         fault = "is -inf throughout" if top[row] < 0 else f"holds {float(top[row])}"
         raise ValueError(
-            f"Row {first_row + row} of `logits` {fault}. Find the cause in the model or its input "
+            f"Row {cited(row, numbers)} of `logits` {fault}. Find the cause in the model or its input "
             "(float16 overflows easily), or leave the row out."
         )
     if are_probs:
@@ -237,7 +245,7 @@ def check_values(values: Tensor, are_probs: bool, first_row: int = 0) -> None:
         if wrong.any():
             row = int(wrong.nonzero()[0])
             raise ValueError(
-                f'With `inputs="probs"` rows must be non-negative and sum to 1, but row {first_row + row} sums '
+                f'With `inputs="probs"` rows must be non-negative and sum to 1, but row {cited(row, numbers)} sums '
                 f"to {float(total[row]):.4g} and its least entry is {float(least[row]):.4g}. "
                 'For logits or log-probabilities use `inputs="logits"`.'
             )

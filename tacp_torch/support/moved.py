@@ -1,76 +1,51 @@
-"""The one table of modules that have moved. Old imports, and old pickles, find their names through it."""
+"""Names that have moved. Released programs import them by their old paths, and so do old pickles."""
 
 import importlib
 import sys
-from importlib.machinery import ModuleSpec
+from functools import partial
 from types import ModuleType
 from typing import Any
 
+_DISCARDED = "support.moved.Discarded"
+
 MOVED = {
-    "arguments": "support.arguments support.warning",
-    "atomic": "support.atomic",
-    "calibration": "engine.state",
-    "calibrator": "engine.calibrator",
-    "description": "engine.description",
-    "draws": "ops.draws",
-    "extras": "support.extras",
-    "fitting": "engine.calibration engine.fit",
-    "grid": "engine.grid",
-    "inputs": "support.inputs",
-    "kernels": "ops.placement ops.sorting ops.counting ops.sums",
-    "memory": "ops.memory",
-    "method": "engine.method",
-    "part": "support.part",
-    "pvalues": "engine.ranking",
-    "recipes": "saving.recipes",
-    "records": "engine.records",
-    "results": "trials.results",
-    "rows": "scores.rows",
-    "sets": "engine.thresholds",
-    "sizes": "engine.thresholds",
-    "tuning": "engine.tuning engine.records",
-    "vetting": "engine.vetting",
+    "arguments": {
+        "ConformalWarning": "support.warning",
+        "PerClass": "support.arguments",
+        "Tunable": "support.arguments",
+    },
+    "calibration": {"Calibration": "engine.storage.Storage"},
+    "calibrator": {"Calibrator": "engine.calibrator"},
+    "description": {"Description": _DISCARDED},
+    "draws": {"random_splits": "ops.draws"},
+    "grid": {"Grid": _DISCARDED},
+    "memory": {"memory_budget": "ops.memory"},
+    "part": {"Part": "support.part", "ArrayArgument": "support.part"},
+    "recipes": {"UnknownClassError": "saving.recipes", "BUILT_IN": "saving.recipes"},
+    "records": {"Records": "engine.calibration_scores.CalibrationScores", "Sample": "engine.sample"},
+    "results": {"TrialResult": "trials.results", "FIELDS": "trials.results"},
+    "rows": {"Rows": "scores.rows"},
+    "engine.accumulator": {"Accumulator": _DISCARDED},
+    "engine.records": {"Records": "engine.calibration_scores.CalibrationScores", "Sample": "engine.sample"},
+    "scores.tables": {"Table": _DISCARDED, "RankTable": _DISCARDED},
 }
-"""Each old module of `tacp_torch`, and the modules that now hold its names."""
+"""For each old module of `tacp_torch`, the module that now holds each of its names, and any new name."""
 
 
-class _Forwarder(ModuleType):
-    def __getattr__(self, name: str) -> Any:
-        if name == "__all__":
-            return [entry for home in _homes(self) for entry in vars(home) if not entry.startswith("_")]
-        for home in () if name.startswith("__") else _homes(self):
-            if hasattr(home, name):
-                return getattr(home, name)
-        raise AttributeError(f"module {self.__name__!r} has no attribute {name!r}")
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        homes = [] if name.startswith("__") else [home for home in _homes(self) if hasattr(home, name)]
-        if homes:
-            vars(self).setdefault("__replaced__", {}).setdefault(name, getattr(homes[0], name))
-        ModuleType.__setattr__(homes[0] if homes else self, name, value)
-
-    def __delattr__(self, name: str) -> None:
-        """How a test's patch is undone."""
-        if name in vars(self).get("__replaced__", ()):
-            return setattr(self, name, self.__replaced__[name])
-        super().__delattr__(name)
+class Discarded:
+    """Stands in an old pickle for an object that is now worked out again, or of which only the attributes are read."""
 
 
-def _homes(old: ModuleType) -> list[ModuleType]:
-    return [importlib.import_module(f"tacp_torch.{home}") for home in MOVED[old.__name__.split(".")[1]].split()]
-
-
-class _Finder:
-    def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
-        package, _, module = name.partition(".")
-        return ModuleSpec(name, self) if package == "tacp_torch" and module in MOVED else None  # type: ignore[arg-type]
-
-    def create_module(self, spec: ModuleSpec) -> ModuleType:
-        return _Forwarder(spec.name)
-
-    def exec_module(self, module: ModuleType) -> None:
-        pass
+def _find(module: str, name: str) -> Any:
+    if name not in MOVED[module]:
+        raise AttributeError(f"module 'tacp_torch.{module}' has no attribute {name!r}")
+    home, _, last = MOVED[module][name].rpartition(".")
+    home, name = (home, last) if last[0].isupper() else (MOVED[module][name], name)
+    return getattr(importlib.import_module(f"tacp_torch.{home}"), name)
 
 
 def install() -> None:
-    sys.meta_path.insert(0, _Finder())  # first, so that a file left behind by an older install is never run
+    """Make the old modules importable. Each loads a name only when asked, so that `tacp --help` needs no torch."""
+    for module, names in MOVED.items():
+        stand_in = sys.modules[f"tacp_torch.{module}"] = ModuleType(f"tacp_torch.{module}")
+        vars(stand_in).update(__getattr__=partial(_find, module), __all__=list(names))

@@ -15,7 +15,7 @@ from torch import Tensor, nn
 from tacp_torch.support.arguments import as_written
 
 ModuleT = TypeVar("ModuleT", bound=nn.Module)
-PICKLE_FORMAT = 1
+PICKLE_FORMAT = 1  # one more for a part with assigned constants, which earlier releases would drop
 
 
 class ArrayArgument(list[Any]):
@@ -34,11 +34,15 @@ class Part(nn.Module):
     _arguments: dict[str, Any]
     _mutable: ClassVar[tuple[str, ...]] = ()
     _fixed: ClassVar[tuple[str, ...]] = ()  # these too, even if a subclass's constructor hides them
-    _added: ClassVar[tuple[str, ...]] = ()  # the arguments that format 1 does not know
+    _added: ClassVar[dict[str, int]] = {}  # the arguments that format 1 does not know, and their formats
+    _assigned: tuple[str, ...] = ()  # constants that the user has replaced, which are then saved
+    _frozen = False  # thresholds depend on its constants
     file_format = 1  # the first that can hold this part
+    is_users_own = False  # its formula is, and so gets checks and no shortcut
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
+        cls.is_users_own = hasattr(cls, "compute") and not is_built_in(cls.compute)
         if "__init__" in cls.__dict__:
             cls.__init__ = _recording(cls.__init__)  # type: ignore[method-assign]
 
@@ -58,7 +62,8 @@ class Part(nn.Module):
         return {name: getattr(self, name) for name in self._mutable if name not in self._arguments}
 
     def format_needed(self) -> int:
-        return max(self.file_format, 1 + bool(set(self._added) & set(self.stored_arguments())))
+        added = [self._added.get(name, 1) for name in self.stored_arguments()]
+        return max(self.file_format, 3 if self._assigned else 1, *added)
 
     def defaults(self) -> dict[str, Any]:
         """The constructor's default values by name."""
@@ -71,8 +76,15 @@ class Part(nn.Module):
 
     def __setattr__(self, name: str, value: Any) -> None:
         """The replicas of `nn.DataParallel` are given their parts in this way, and are let through."""
-        fixed = "_arguments" in self.__dict__ and (name in self._arguments or name in self._fixed)
-        if fixed and name not in self._mutable and not vars(self).get("_is_replica"):
+        is_built = "_arguments" in self.__dict__ and not vars(self).get("_is_replica")
+        if is_built and name in (*self._constants(), *self._assigned):
+            if self._frozen:
+                raise AttributeError(
+                    f"`{name}` of this {type(self).__name__} is in use by a calibration, whose thresholds depend on "
+                    f"it. Build a new one, and set `{name}` before calibrating."
+                )
+            self._assign(name, value)
+        if is_built and (name in self._arguments or name in self._fixed) and name not in self._mutable:
             raise AttributeError(
                 f"`{name}` is fixed once a {type(self).__name__} is built, since thresholds depend on it. "
                 "Build a new one."
@@ -83,20 +95,61 @@ class Part(nn.Module):
         """Keep a tensor that follows from the arguments, and so stays out of the `state_dict`."""
         self.register_buffer(name, value, persistent=False)
 
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "Part":
-        def keep_dtype(tensor: Tensor) -> Tensor:
-            changed = fn(tensor)
-            return changed if changed.dtype == tensor.dtype else tensor.to(changed.device)
+    def _constants(self) -> list[str]:
+        return [name for name in self._buffers if name in self._non_persistent_buffers_set]
 
+    def _assign(self, name: str, value: Tensor | None) -> None:
+        """A constant that no longer follows from the arguments must be saved."""
+        self.register_buffer(name, value)
+        vars(self)["_assigned"] = tuple({*self._assigned, name})
+
+    def freeze(self) -> None:
+        """Refuse any later change of a constant. For the engine."""
+        vars(self)["_frozen"] = True
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "Part":
+        """Take only the device from `fn`. Values then survive `to_empty` too, or are built again if they were none."""
+
+        def moved(tensor: Tensor) -> Tensor:
+            changed = fn(tensor)
+            if tensor.is_meta:
+                return changed.to(tensor.dtype)
+            return changed if changed is tensor else tensor.to(changed.device)
+
+        lost = self._lost_constants()
         with torch.inference_mode(False):
-            return super()._apply(keep_dtype, recurse)
+            super()._apply(moved, recurse)
+            self._build_again({name: device for name in lost if (device := getattr(self, name).device).type != "meta"})
+        return self
+
+    def _lost_constants(self) -> list[str]:
+        return [name for name in self._constants() if (value := self._buffers[name]) is not None and value.is_meta]
+
+    def _build_again(self, devices: dict[str, torch.device]) -> None:
+        """Work out the constants of a part that was built on `meta`."""
+        if devices:
+            with torch.device("cpu"):
+                twin = type(self)(**{name: _as_given(value) for name, value in self.arguments().items()})
+            self._buffers.update({name: getattr(twin, name).to(device) for name, device in devices.items()})
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
+        self._build_again(dict.fromkeys(self._lost_constants(), torch.device("cpu")))
+        for name in self._constants():
+            if isinstance(saved := state_dict.get(prefix + name), Tensor):
+                own = self._buffers[name]
+                self._assign(name, saved.detach().to(saved.device if own is None else own.device, copy=True))
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
     def __reduce_ex__(self, protocol: SupportsIndex) -> Any:
         """A built-in part pickles as its public name and its arguments, so a pickle knows nothing of our layout."""
         state = self.__getstate__()
         if public_class(type(self).__name__) is not type(self) or "_arguments" not in state:
             return copyreg.__newobj__, (type(self),), state  # type: ignore[attr-defined]
-        return _rebuild, (PICKLE_FORMAT, type(self).__name__, state.pop("_arguments")), _not_rebuilt(state)
+        return (
+            _rebuild,
+            (PICKLE_FORMAT + bool(self._assigned), type(self).__name__, state.pop("_arguments")),
+            _not_rebuilt(state),
+        )
 
     def __getstate__(self) -> dict[str, Any]:
         state = super().__getstate__()
@@ -110,8 +163,10 @@ class Part(nn.Module):
             if is_built_in(type(self)):  # the first release pickled every attribute
                 type(self).__init__(self, **{name: _as_given(value) for name, value in state["_arguments"].items()})
                 state = _not_rebuilt(state)
-        anchor = state.pop("_anchor", None)
+        anchor, assigned = state.pop("_anchor", None), state.pop("_assigned_values", {})
         super().__setstate__(state)
+        for name, value in assigned.items():
+            self._assign(name, value)
         if anchor is not None:
             self.to(anchor.device)
 
@@ -134,11 +189,6 @@ def is_built_in(kind: Any) -> bool:
     return str(kind.__module__).startswith("tacp_torch.")
 
 
-def is_users_own(part: Any) -> bool:
-    """Whether the formula of a score, penalty or quantile is a user's, and so gets checks and no shortcut."""
-    return not is_built_in(type(part).compute)
-
-
 def public_class(name: str) -> Any:
     """The part that `tacp_torch` exports as `name`, or None. Files and pickles name classes in this way."""
     package = importlib.import_module("tacp_torch")
@@ -147,7 +197,7 @@ def public_class(name: str) -> Any:
 
 
 def _rebuild(version: int, name: str, arguments: dict[str, Any]) -> Part:
-    if version > PICKLE_FORMAT or public_class(name) is None:
+    if version > PICKLE_FORMAT + 1 or public_class(name) is None:
         raise ValueError(f"This pickle holds a {name} from a newer release. Upgrade tacp_torch.")
     return public_class(name)(**arguments)
 
@@ -156,9 +206,11 @@ _rebuild.__module__ = "tacp_torch"  # the name by which pickles call it
 
 
 def _not_rebuilt(state: dict[str, Any]) -> dict[str, Any]:
-    """What the arguments do not tell: public attributes, hooks, and an empty tensor that marks the device."""
+    """What the arguments do not tell: public attributes, hooks, assigned constants, and a marker of the device."""
     kept = {name: value for name, value in state.items() if name[0] != "_" or ("_hook" in name and value)}
     buffers = [buffer for buffer in state["_buffers"].values() if buffer is not None]
+    if state.get("_assigned"):
+        kept["_assigned_values"] = {name: state["_buffers"][name] for name in state["_assigned"]}
     return kept | {"_anchor": buffers[0].new_empty(0) if buffers else None}
 
 

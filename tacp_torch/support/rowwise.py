@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from tacp_torch.support.inputs import as_tensor
+from tacp_torch.support.inputs import as_tensor, cited
 
 
 def as_weights(weights: Any, lead: torch.Size, like: Tensor) -> Tensor | None:
@@ -52,12 +52,12 @@ def bad_weights(weights: Tensor) -> Tensor:
     return ~((weights >= 0) & (weights < math.inf))
 
 
-def check_row_weights(weights: Tensor | None) -> None:
+def check_row_weights(weights: Tensor | None, numbers: Tensor | None = None) -> None:
     if weights is not None and (bad := bad_weights(weights)).any():
         row = int(bad.nonzero()[0])
         raise ValueError(
-            f"`weights` must be finite and not negative, but row {row} has {float(weights[row])}. They are ratios of "
-            "likelihoods, such as p / (1 − p) from a classifier that tells new inputs from old."
+            f"`weights` must be finite and not negative, but row {cited(row, numbers)} has {float(weights[row])}. They "
+            "are ratios of likelihoods, such as p / (1 − p) from a classifier that tells new inputs from old."
             " They are not logarithms."
         )
 

@@ -1,6 +1,7 @@
 """The warning that data can raise."""
 
 import inspect
+import os
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -41,10 +42,23 @@ class ConformalWarning(UserWarning):
         self.count, self.affected, self.trials = count, affected, trials
 
 
+class OutOfReachError(ValueError):
+    """No sets can keep the promise, since too many true labels are unknown or lie outside `max_size`.
+
+    Attributes:
+        coverage: The highest that the calibration rows allow.
+    """
+
+    def __init__(self, message: str, coverage: float = 0.0) -> None:
+        super().__init__(message)
+        self.coverage = coverage
+
+
 def warn(cause: str | ConformalWarning, remedy: str = "", **fields: Any) -> None:
-    """Raise a `ConformalWarning` that points at the caller's line outside this package."""
-    package, frame, level = str(Path(__file__).parents[1]), inspect.currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith(package):
+    """Raise a `ConformalWarning` that points at the caller's line outside this package and torch."""
+    packages = tuple(f"{folder}{os.sep}" for folder in (Path(__file__).parents[1], Path(torch.__file__).parent))
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(packages):
         frame, level = frame.f_back, level + 1
     warning = cause if isinstance(cause, ConformalWarning) else ConformalWarning(cause, remedy, **fields)
     warnings.warn(warning, stacklevel=level)
@@ -68,21 +82,23 @@ class Troubles:
     """What went short in a batch of trials. It stays on the device until `report` reads all of it at once."""
 
     def __init__(self) -> None:
-        self.found: dict[str, tuple[list[Tensor], Wording]] = {}
+        self.found: dict[str, tuple[list[Tensor], Wording, Callable[[list[int]], int]]] = {}
 
-    def note(self, kind: str, counts: Tensor, wording: Wording) -> None:
-        """Add `counts` `[T]` for some of the trials. Those above 0 call for a warning."""
-        self.found.setdefault(kind, ([], wording))[0].append(counts.long().flatten())
+    def note(self, kind: str, counts: Tensor, wording: Wording, worst: Callable[[list[int]], int] = max) -> None:
+        """Add `counts` `[T]` for some of the trials. Those above 0 call for a warning. A colon ends the `kind`."""
+        self.found.setdefault(kind, ([], wording, worst))[0].append(counts.long().flatten())
 
     def report(self, groups: int | None = None) -> None:
         """Warn once of each kind that any trial met, in any of the `groups` of rows that were noted in turn."""
-        counts = [torch.cat(parts) for parts, _ in self.found.values()]
-        counts = [own.view(groups, -1).amax(0) if groups and not len(own) % groups else own for own in counts]
-        figures = torch.stack([torch.stack([c.amax(), (c > 0).sum()]) for c in counts]).tolist() if counts else []
-        for (kind, (_, wording)), (worst, affected), trials in zip(self.found.items(), figures, counts, strict=True):
-            if affected:
-                cause, remedy = wording(worst)
-                if groups:
-                    cause = f"In at least one group of rows, {cause[0].lower()}{cause[1:]}"
-                count = worst if cause.startswith(f"{worst} ") else None
-                warn(cause, remedy, kind=kind, count=count, affected=affected, trials=len(trials))
+        noted = [torch.cat(parts) for parts, *_ in self.found.values()]
+        noted = list(torch.cat(noted).cpu().split([len(counts) for counts in noted])) if noted else []
+        for (kind, (_, wording, worst)), counts in zip(self.found.items(), noted, strict=True):
+            if not counts.any():
+                continue
+            count = worst(counts[counts > 0].tolist())
+            cause, remedy = wording(count)
+            if groups:
+                cause = f"In at least one group of rows, {cause[0].lower()}{cause[1:]}"
+            met = counts.view(groups if groups and not len(counts) % groups else 1, -1).any(0)
+            fields = {"count": count if cause.startswith(f"{count} ") else None, "affected": int(met.sum())}
+            warn(cause, remedy, kind=kind.partition(":")[0], trials=len(met), **fields)

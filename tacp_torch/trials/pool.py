@@ -1,36 +1,31 @@
 """Trials on a pool of labelled rows, which is scored once for all of them."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from tacp_torch.engine.calibration import calibrate, score_rows
+from tacp_torch.engine.fitting import calibrate
 from tacp_torch.engine.method import Method
-from tacp_torch.engine.records import Labelled, Records, Sample, row_chunks, sample_limit, seeded_draws
 from tacp_torch.ops.draws import checked_seed
 from tacp_torch.ops.memory import budget
-from tacp_torch.ops.placement import constant
+from tacp_torch.ops.placement import constant, stamp
 from tacp_torch.predictor import ConformalPredictor
-from tacp_torch.scores import Rows
-from tacp_torch.scores.tables import Table
 from tacp_torch.support.arguments import PerClass, per_class
 from tacp_torch.support.inputs import (
     as_draws,
     as_head,
     as_labelled_rows,
     as_mask,
-    check_labels,
     check_trials_have,
     labelled_rows,
-    look_like_probs,
-    warn_of_probs,
     working_dtype,
 )
 from tacp_torch.support.part import moved_to
 from tacp_torch.support.rowwise import as_groups, as_weights, check_row_weights
 from tacp_torch.trials.results import TrialResult
+from tacp_torch.trials.scored_pool import ScoredPool
 from tacp_torch.trials.tally import tally
 
 
@@ -43,7 +38,7 @@ def run_trials(
     u: Tensor | None = None,
     head: Tensor | Sequence[bool] | None = None,
     class_counts: PerClass | None = None,
-    seed: int = 0,
+    seed: int | None = None,
     ignore_index: int | None = None,
     weights: Tensor | None = None,
     groups: Tensor | None = None,
@@ -51,12 +46,14 @@ def run_trials(
 ) -> TrialResult:
     """Calibrate on each split's true rows and measure the sets on its false rows. `predictor` is left as it was.
 
+    A `scaling` that is yet to be fitted takes its rows once for all trials, which neither calibrate nor test on them.
+
     Args:
         splits: Bool `[T, N]`, as from `random_splits`. They may differ in size.
         u: One uniform draw per example, shared by the trials. By default they are seeded.
-        head: Bool `[K]`, for the head and tail figures. By default the penalty's or the quantile's.
+        head: Bool `[K]`, for the head and tail figures. By default the predictor's.
         class_counts: For coverage by shot group. By default the score's or the penalty's.
-        seed: For the draws and the inner splits.
+        seed: For the draws and the inner splits. By default the predictor's.
         weights, groups: One for each row, as for `calibrate`. The metrics give all test rows the same weight.
         report_groups: An integer for each row, for `group_coverage` alone. By default `groups`.
 
@@ -86,7 +83,7 @@ class Pool:
 
     Args:
         u: One uniform draw per example. By default they are seeded.
-        seed: For the draws and the inner splits.
+        seed: For the draws and the inner splits. By default the predictor's.
 
     >>> from tacp_torch import APS, random_splits
     >>> labels = torch.arange(400) % 5
@@ -99,12 +96,18 @@ class Pool:
     _reused = True
 
     def __init__(
-        self, logits: Tensor, labels: Tensor, *, u: Tensor | None = None, seed: int = 0, ignore_index: int | None = None
+        self,
+        logits: Tensor,
+        labels: Tensor,
+        *,
+        u: Tensor | None = None,
+        seed: int | None = None,
+        ignore_index: int | None = None,
     ) -> None:
         self._ignore_index = ignore_index
         self._given = logits, labels, u
-        self._seed = checked_seed(seed)
-        self._scored: _ScoredRows | None = None
+        self._seed = None if seed is None else checked_seed(seed)
+        self._scored: tuple[tuple[object, ...], ScoredPool] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_scored": None}
@@ -137,15 +140,23 @@ class Pool:
         splits = as_mask("splits", splits, lead, device)[:, kept]
         head = here.head if head is None else as_head(head, classes).to(device)
         counts = _as_counts(here.class_counts if class_counts is None else class_counts, classes, labels)
-        if method.validate_args:
-            check_trials_have("splits", splits, "calibration")
-            check_trials_have("splits", splits, "test", value=False)
+        numbers = torch.arange(len(labels), device=device)[kept]
 
-        reading = (predictor.class_dim, method.are_probs, method.validate_args, budget(values))
-        if self._scored is None or self._scored.reading != reading:
+        seed, scaling = predictor.seed if self._seed is None else self._seed, predictor.scaling
+        reading: tuple[object, ...] = (
+            predictor.class_dim,
+            method.are_probs,
+            method.validate_args,
+            method.unknown_index,
+            budget(values),
+        )
+        reading = (*reading, seed, scaling, None if scaling is None else stamp(scaling.coefficients))
+        if self._scored is None or self._scored[0] != reading:
             u = None if u is None else as_draws(u, lead, values, working_dtype(values), method.validate_args)[kept]
-            self._scored = _ScoredRows(method, values[kept], labels[kept], u, self._seed, self._reused)
-            self._scored.reading = reading
+            self._scored = reading, ScoredPool(method, values[kept], labels[kept], u, numbers, seed, self._reused)
+        pool, tests = self._scored[1], ~splits
+        if pool.aside is not None:
+            splits, tests = splits & ~pool.aside, tests & ~pool.aside
         given = (
             as_weights(weights, lead, values),
             as_groups(groups, lead, values),
@@ -153,63 +164,23 @@ class Pool:
         )
         weights, groups, report_groups = (None if each is None else each[kept] for each in given)
         if method.validate_args:
-            check_row_weights(weights)
-        records = self._scored.records(method, predictor.score)._replace(weights=weights, groups=groups)
-        sample = None
-        if method.grid.needs_sizes or method.validate_args:
-            limit = sample_limit(classes, method.grid.needs_sizes)
-            sample = Sample(records.ids, self._scored.values).thinned(self._seed, limit)
-        fit, _, place = calibrate(method, Labelled(records, classes, sample, self._seed), splits)
-        ids, place = (fit.group_ids, place) if report_groups is None else report_groups.unique(return_inverse=True)
-        by_class, by_size, by_group = tally(
-            fit, records, self._scored.chunks(method), splits, classes, place, 0 if ids is None else len(ids)
-        )
-        settings = fit.settings[:, 0] if groups is None else fit.settings
+            check_trials_have("splits", splits, "calibration")
+            check_trials_have("splits", tests, "test")
+            check_row_weights(weights, numbers)
+
+        data = pool.scores(method, predictor.score)._replace(weights=weights, groups=groups)
+        calibration = calibrate(method, data, splits)._replace(kept=None)
+        reported = groups if report_groups is None else report_groups
+        ids, place = (None, None) if reported is None else reported.unique(return_inverse=True)
+        num_groups = 0 if ids is None else len(ids)
+        by_class, by_size, by_group = tally(method, calibration, data, pool.chunks(method), tests, place, num_groups)
+        settings = calibration.settings[:, 0] if groups is None else calibration.settings
         tuned = dict(zip(method.grid.names, settings.clone().unbind(-1), strict=True))
         return TrialResult(method.alpha, by_class, by_size, tuned, head, counts, by_group, ids)
 
 
 class _UsedOnce(Pool):
     _reused = False
-
-
-class _ScoredRows:
-    """The pool in chunks. The first chunks, as many as fit, keep their order and the latest score's table."""
-
-    def __init__(
-        self, method: Method, values: Tensor, labels: Tensor, u: Tensor | None, seed: int, reused: bool
-    ) -> None:
-        self.reused = reused
-        self.reading: tuple[object, ...] = ()  # how the rows were read
-        self.values, self.labels = values, labels
-        self.ids = torch.arange(len(labels), device=labels.device)
-        if method.validate_args:
-            check_labels(labels, values.shape[-1])
-            if not method.are_probs and look_like_probs(values):
-                warn_of_probs()
-        dtype = working_dtype(values)
-        self.u = seeded_draws(method, values, labels, self.ids, seed, dtype) if u is None else u
-        self.parts = row_chunks(values, self.u)
-        # Kept are the sorted logits and a table; between runs ranks and a table by label too; and any widened copy.
-        copies = (4 if reused else 2) + (values.dtype != dtype or not values.is_contiguous())
-        room = budget(values) // (2 if reused else 3) // (copies * dtype.itemsize * values.shape[-1])
-        room = room if 2 * room >= len(values) else 0  # a small share saves little time
-        self.rows = [method.rows(values[part], self.u[part, None]) for part in self.parts if part.stop <= room]
-        self.tables: list[Table] = []
-        self.latest: tuple[object, Records] | None = None
-
-    def records(self, method: Method, score: object) -> Records:
-        key = (score, method.grid.score_settings)
-        if self.latest is None or self.latest[0] != key:
-            self.latest, self.tables = None, []
-            self.latest = key, score_rows(method, self.values, self.labels, self.ids, self.u, self.rows, self.tables)
-        return self.latest[1]
-
-    def chunks(self, method: Method) -> Iterator[tuple[slice, Rows, Table | None]]:
-        kept, tables = (self.rows[:], self.tables[:]) if self.reused else (self.rows, self.tables)
-        for part in self.parts:
-            rows = kept.pop(0) if kept else method.rows(self.values[part], self.u[part, None])
-            yield part, rows, tables.pop(0) if tables else None
 
 
 def _as_counts(class_counts: PerClass | None, classes: int, like: Tensor) -> Tensor | None:

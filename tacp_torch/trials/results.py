@@ -46,7 +46,7 @@ class TrialResult:
 
     Attributes:
         by_class: `[T, K, 2]`, the missed and the covered test rows of each class.
-        by_size: `[T, K + 1, 2]`, the same for each set size from 0 to K.
+        by_size: `[T, K + 1, 2]`, the same for each set size from 0 to K, rows of unknown classes included.
         by_group: `[T, R, 2]`, the same for each of the `group_ids` `[R]`, if rows have groups.
     """
 
@@ -67,7 +67,8 @@ class TrialResult:
 
     @property
     def coverage(self) -> Tensor:
-        return functional.coverage(*self._counts)
+        """Of all rows, so that those of unknown classes count as misses."""
+        return functional.coverage(self.by_size[..., 1], self.by_size.sum(-1))
 
     @property
     def avg_size(self) -> Tensor:

@@ -46,7 +46,7 @@ def run(args: argparse.Namespace) -> None:
     report_reading(args, outputs)
     if note and args.quantile not in ("classwise", "label-weighted"):  # whose guarantees do not depend on the mix
         terminal.report("note", note)
-    method = " + ".join(type(part).__name__ for part in Method.of(predictor).parts)
+    method = " + ".join(type(part).__name__ for part in Method.of(predictor).parts())
     rows, classes = outputs.logits.shape
     print(f"Calibrated {method} on {rows:,} rows of {classes:,} classes, and wrote {args.output}.")
     ids, names = predictor.group_ids, outputs.group_names or {}

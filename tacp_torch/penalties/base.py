@@ -1,17 +1,26 @@
-"""Rank penalties: terms added to a score that push common classes out of the sets when they rank low."""
+"""What a rank penalty is, and how to write one."""
 
 from collections.abc import Sequence
+from itertools import product
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from tacp_torch.longtail import head_flags
 from tacp_torch.scores import Score
-from tacp_torch.support.arguments import PerClass, Tunable, grid_values, per_class
+from tacp_torch.support.arguments import Tunable, grid_values
 from tacp_torch.support.inputs import working_dtype
-from tacp_torch.support.part import Part, is_built_in, is_users_own
+from tacp_torch.support.part import Part
 
 K_R = tuple(float(rank) for rank in range(1, 16))
+
+
+class Candidate(NamedTuple):
+    """A setting for tuning to try. Its gap counts `handicap` times."""
+
+    lam: float
+    k_r: float
+    handicap: float = 1.0
 
 
 class Penalty(Part):
@@ -79,82 +88,19 @@ class Penalty(Part):
         """The grids of `lam` and `k_r`, weakest first. For the engine."""
         return {"lam": self._lams or sorted(map(float, self.default_lam(score))), "k_r": self._k_rs}
 
+    def search(self, score: Score, aim: str, budgeted: bool) -> tuple[list[Candidate], list[Candidate]]:
+        """The settings to try, weakest first; and others whose `lam` is to be solved for. For the engine."""
+        return [Candidate(*pair) for pair in product(*self.tunable_values(score).values())], []
+
+    def class_weights(self) -> Tensor | None:
+        """`[K]`, if the penalty depends on a label only through these. For the engine."""
+        return None
+
     def weighted_term(self, ranks: Tensor, labels: Tensor, u: Tensor | None, lam: Tensor, k_r: Tensor) -> Tensor:
         """lam · `compute`. For the engine."""
         if u is None or not self.randomized:
             u = ranks.new_zeros(()) if u is None else torch.zeros_like(u)
-        if is_users_own(self):  # which may write to its arguments, or give NaN
+        if self.is_users_own:  # which may write to its arguments, or give NaN
             terms = self.compute(ranks.clone(), labels.clone(), u.clone(), k_r.clone())
             return terms.detach().to(ranks.dtype).nan_to_num(0) * lam
         return self.compute(ranks, labels, u, k_r) * lam
-
-
-class TACP(Penalty):
-    """Tail-aware conformal prediction (Liu, Huang and Ong): lam · 1[y in head] · max(o − k_r + u, 0).
-
-    Head labels that rank low leave the sets, the threshold rises to keep the marginal coverage, and tail labels
-    gain by it. Tuning minimises the gap between head and tail coverage; nothing guarantees that it closes.
-
-    Args:
-        class_counts: The training set's counts or frequencies.
-        eta: The head's share of the training set; see `head_classes`.
-        randomized: Use the draw u, as the paper's Theorem 1 does. Otherwise u = 0.
-
-    >>> TACP([60, 30, 10], lam=0.1, k_r=1)(torch.tensor([3, 1, 2]))
-    tensor([0.2000, 0.0000, 0.0000])
-    """
-
-    head: Tensor
-
-    def __init__(
-        self,
-        class_counts: PerClass,
-        *,
-        eta: float = 0.5,
-        lam: Tunable = None,
-        k_r: Tunable = None,
-        randomized: bool = False,
-    ) -> None:
-        super().__init__(lam=lam, k_r=k_r, randomized=randomized)
-        head = head_flags(class_counts, eta)
-        self.class_counts = tuple(per_class("class_counts", class_counts).tolist())
-        self.num_classes = len(head)
-        self.eta = float(eta)
-        self._constant("head", torch.tensor(head.tolist()))
-
-    def compute(self, ranks: Tensor, labels: Tensor, u: Tensor, k_r: Tensor) -> Tensor:
-        excess = ranks - k_r + u if self.randomized else ranks - k_r
-        return excess.clamp_min_(0) * self.head.to(ranks.device, ranks.dtype)[labels]
-
-
-class SoftTACP(Penalty):
-    """The paper's sTACP: lam · π_y · max(o − k_r, 0), with π_y the training frequency of class y.
-
-    It needs no head, and tuning minimises CovGap. That costs set size, which a `size_budget` can bound.
-
-    >>> SoftTACP([60, 30, 10], lam=1, k_r=1)(torch.tensor([3, 1, 2]))
-    tensor([1.2000, 0.0000, 0.1000])
-    """
-
-    prior: Tensor
-
-    def __init__(self, class_counts: PerClass, *, lam: Tunable = None, k_r: Tunable = None) -> None:
-        super().__init__(lam=lam, k_r=k_r)
-        counts = per_class("class_counts", class_counts)
-        self.class_counts = tuple(counts.tolist())
-        self.num_classes = len(counts)
-        self._constant("prior", torch.tensor((counts / counts.sum()).tolist(), dtype=torch.float32))
-
-    def compute(self, ranks: Tensor, labels: Tensor, u: Tensor, k_r: Tensor) -> Tensor:
-        return (ranks - k_r).clamp_min_(0) * self.prior.to(ranks.device, ranks.dtype)[labels]
-
-    def default_lam(self, score: Score) -> Sequence[float]:
-        if score.scale == "probability":
-            return (0.001, 0.01, 0.1, 0.2, 0.3, 0.5, 0.8, 1)
-        return (1, 8, 10, 50, 100, 300, 500, 800)
-
-
-def balances_lam(penalty: Penalty) -> bool:
-    """Whether tuning goes beyond the paper's grid: only for our own formulas, and if no grid was given."""
-    ours = not is_users_own(penalty) and is_built_in(type(penalty).default_lam)
-    return ours and isinstance(penalty, TACP | SoftTACP) and penalty.lam is None

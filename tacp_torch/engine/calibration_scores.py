@@ -1,0 +1,155 @@
+"""The first step of calibration: each labelled row is reduced to a few numbers about its true label."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from tacp_torch.engine.calibration import Calibration
+from tacp_torch.engine.definition import excluded, penalised
+from tacp_torch.engine.method import Method
+from tacp_torch.engine.own_parts import check_score
+from tacp_torch.engine.sample import Sample
+from tacp_torch.ops.draws import Seed
+from tacp_torch.ops.memory import chunks
+from tacp_torch.ops.placement import constant
+from tacp_torch.ops.rows import broken
+from tacp_torch.ops.sorting import take
+from tacp_torch.scores import Rows
+from tacp_torch.scores.scored import Scored
+from tacp_torch.support.inputs import check_labels, check_values
+
+_BY_ROW = 9  # so many fields have the rows in front
+
+
+class CalibrationScores(NamedTuple):
+    """The true labels' side of N rows, in rising order of their ids."""
+
+    ids: Tensor  # [N], each row's number in its data set
+    labels: Tensor  # [N]; 0 for an unknown class
+    ranks: Tensor  # [N]
+    u: Tensor  # [N]
+    scores: Tensor  # [N, S], before any penalty, under each setting of the score
+    losses: Tensor  # [N, temperatures], the log loss; [N, 0] if none is fitted
+    weights: Tensor | None = None  # [N], float64
+    groups: Tensor | None = None  # [N]
+    unknown: Tensor | None = None  # bool [N], if the method has an `unknown_index`
+    num_classes: int = 0
+    scaling: Tensor | None = None  # the coefficients that the logits went through
+    seed: Seed = 0  # of the inner splits
+    sample: Sample | None = None  # some whole rows, before any scaling
+
+    def map(self, change: Callable[[Tensor], Tensor]) -> "CalibrationScores":
+        by_row = (change(field) if isinstance(field, Tensor) else None for field in self[:_BY_ROW])
+        return CalibrationScores._make([*by_row, *self[_BY_ROW:]])
+
+    def select(self, rows: Tensor | slice) -> "CalibrationScores":
+        """Only these `rows`, without the sample."""
+        return self.map(lambda field: field[rows])._replace(sample=None)
+
+    def followed_by(self, later: "CalibrationScores") -> "CalibrationScores":
+        pairs = zip(self[:_BY_ROW], later[:_BY_ROW], strict=True)
+        by_row = (torch.cat(pair) if isinstance(pair[0], Tensor) else None for pair in pairs)
+        return CalibrationScores._make([*by_row, *later[_BY_ROW:]])
+
+    def sampled(self, limit: int) -> tuple[Tensor, Tensor]:
+        """Up to `limit` whole rows `[M, K]`, and their places `[M]` among these rows."""
+        assert self.sample is not None
+        ids, values = self.sample.thinned(self.seed, limit)
+        return values, torch.searchsorted(self.ids, ids)
+
+    def true_labels(self, method: Method, settings: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The scores `[..., N, 1]` under `settings` `[..., N or 1, P]`; and the ranks, labels and draws `[N, 1]`."""
+        scores = self.scores
+        if scores.shape[1] > 1:
+            scores = take(scores, method.grid.score_index(settings)[..., None])
+        return scores, self.ranks[:, None], self.labels[:, None], self.u[:, None]
+
+    def penalised(self, method: Method, settings: Tensor) -> Tensor:
+        """`[..., N]`: the scores with the penalty, under `settings` `[..., N or 1, P]`."""
+        scores = penalised(method, settings, *self.true_labels(method, settings))[..., 0]
+        return scores.expand(*settings.shape[:-2], -1)
+
+    def missed(self, method: Method, calibration: Calibration) -> Tensor:
+        """Bool `[..., T, N]`: whether the definition excludes each true label."""
+        own = calibration.for_labels(self.labels[:, None])
+        out = excluded(method, own, *self.true_labels(method, calibration.settings))[..., 0]
+        return out if self.unknown is None else out | self.unknown
+
+
+def known_labels(method: Method, labels: Tensor, num_classes: int, numbers: Tensor) -> tuple[Tensor, Tensor | None]:
+    """`labels` `[N]`, checked and with 0 for an unknown class, and which those are. Errors cite the rows' `numbers`."""
+    unknown = None
+    if method.unknown_index is not None:
+        if 0 <= method.unknown_index < num_classes:
+            raise ValueError(
+                f"`unknown_index={method.unknown_index}` is one of the model's {num_classes} classes. Give the rows of "
+                "classes that it lacks another label, such as -1."
+            )
+        unknown = labels == method.unknown_index
+        labels = labels.masked_fill(unknown, 0)
+    if method.validate_args:
+        check_labels(labels, num_classes, numbers)
+    return labels, unknown
+
+
+def score_rows(
+    method: Method,
+    values: Tensor,
+    unscored: CalibrationScores,
+    numbers: Tensor,
+    kept_rows: Sequence[Rows] = (),
+    kept_scores: list[Scored] | None = None,
+) -> CalibrationScores:
+    """Check `values` `[N, K]`, and fill in the ranks, scores and losses of `unscored`, in the precision of its draws.
+
+    `kept_rows` stand in for the first chunks. If the score has one setting, all their scores go to `kept_scores`.
+    """
+    grid, u, count = method.grid, unscored.u, len(values)
+    settings = constant(grid.score_settings, u)[:, None]
+    temperatures = constant(grid.temperatures if len(grid.temperatures) > 1 else (), u)
+    ranks, scores, losses = u.new_empty(count), u.new_empty(count, len(settings)), u.new_empty(count, len(temperatures))
+    for number, part in enumerate(row_chunks(values, u)):
+        is_kept, labels = number < len(kept_rows), unscored.labels[part, None]
+        rows = kept_rows[number] if is_kept else method.rows(values[part], u[part, None], u.dtype, unscored.scaling)
+        if method.validate_args:
+            check_values(rows.values if unscored.scaling is None else values[part], method.are_probs, numbers[part])
+        for some in chunks(len(settings), 4 * rows.values.nbytes, values):
+            scored = method.scored(rows, settings[some])
+            if method.validate_args and method.score.is_users_own:
+                check_score(method, rows, settings[some], scored, numbers[part])
+            own, rank = scored.at(labels)
+            scores[part, some], ranks[part] = own.reshape(-1, len(labels)).T, rank[:, 0]
+        for some in chunks(len(temperatures), 4 * rows.values.nbytes, values) if len(temperatures) else ():
+            losses[part, some] = _log_loss(rows, labels, temperatures[some])
+        scores[part].nan_to_num_(-math.inf, math.inf, -math.inf)  # a label without a score is never out
+        if not method.validate_args:
+            scores[part].masked_fill_(broken(rows.values), math.inf)  # which can only raise a threshold
+        if kept_scores is not None and is_kept and len(settings) == 1:
+            kept_scores.append(scored)
+    # Some devices round a mass of this size to 0 and others do not, so no threshold may rest on one.
+    scores.masked_fill_((scores < 0) & (scores > -1e4 * torch.finfo(u.dtype).tiny), 0)
+    if unscored.unknown is not None:
+        scores.masked_fill_(unscored.unknown[:, None], math.inf)
+    return unscored._replace(ranks=ranks, scores=scores, losses=losses)
+
+
+def unscored_rows(
+    ids: Tensor, labels: Tensor, u: Tensor, unknown: Tensor | None, num_classes: int, scaling: Tensor | None
+) -> CalibrationScores:
+    """Rows whose ranks, scores and losses are yet to be found."""
+    none = u.new_empty(len(u), 0)
+    return CalibrationScores(ids, labels, none, u, none, none, None, None, unknown, num_classes, scaling)
+
+
+def row_chunks(values: Tensor, u: Tensor) -> list[slice]:
+    """Chunks of `values` `[N, K]` whose scores, ranks and temporaries fit the budget."""
+    return chunks(values.shape[0], 6 * u.element_size() * values.shape[-1], values)
+
+
+def _log_loss(rows: Rows, labels: Tensor, temperatures: Tensor) -> Tensor:
+    """`[n, temperatures]`. A label of probability 0 is equally lost at all of them, and counts 0."""
+    log_probs = (rows.logits / temperatures[:, None, None]).log_softmax(-1)
+    return -take(log_probs, labels)[..., 0].T.nan_to_num(0, 0, 0)

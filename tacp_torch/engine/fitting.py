@@ -1,0 +1,135 @@
+"""Split conformal calibration, for T trials at once: tune on some rows, and take the thresholds from the others."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from tacp_torch.engine.calibration import Calibration
+from tacp_torch.engine.calibration_scores import CalibrationScores
+from tacp_torch.engine.checks import check_data, check_reach, check_tuning, note_heavy_weights
+from tacp_torch.engine.cutoff import with_bands
+from tacp_torch.engine.evaluation import thresholds_of
+from tacp_torch.engine.guarantee import check_weights
+from tacp_torch.engine.kept_scores import KeptScores, OrderedScores
+from tacp_torch.engine.method import Method
+from tacp_torch.engine.own_parts import check_penalty
+from tacp_torch.engine.tuning import tune
+from tacp_torch.ops.draws import Stream, subsample
+from tacp_torch.ops.memory import chunks
+from tacp_torch.quantiles import TrueScores
+from tacp_torch.quantiles.base import Thresholds
+from tacp_torch.support.warning import Troubles
+
+
+def calibrate(method: Method, data: CalibrationScores, mask: Tensor) -> Calibration:
+    """Calibrate on the rows of each `mask[t]`, within each group of rows if they have any."""
+    if method.validate_args and method.penalty is not None and method.penalty.is_users_own:
+        check_penalty(method, data.num_classes, data.u)
+    if data.weights is not None:
+        check_weights(method)
+    troubles, group_ids, groups = Troubles(), None, None
+    if data.groups is None:
+        settings, used = _tuned(method, data, mask, troubles, check=True)
+        settings = settings[:, None]
+    else:
+        group_ids, groups = data.groups.unique(return_inverse=True)
+        settings, used = _tuned_by_group(method, data, mask, groups, troubles)
+
+    scores = data.u.new_empty(len(mask) if method.grid.varying else 1, mask.shape[1])
+    for trials in chunks(len(scores), 64 * mask.shape[1], mask):
+        scores[trials] = data.penalised(method, settings[trials] if groups is None else settings[trials][:, groups])
+    kept = KeptScores(
+        scores, data.labels, data.ranks, used, data.num_classes, data.seed, data.weights, groups, data.unknown
+    )
+    calibration = take_thresholds(method, kept, settings, troubles)._replace(scaling=data.scaling, group_ids=group_ids)
+    calibration = with_bands(method, calibration, method.validate_args)
+    if method.validate_args:
+        check_data(method, calibration, data)
+        troubles.report(groups=None if group_ids is None else len(group_ids))
+    return calibration
+
+
+def at_another_alpha(method: Method, earlier: Calibration) -> Calibration:
+    """`earlier`, with its thresholds taken again at the alpha of `method`."""
+    assert earlier.kept is not None
+    troubles = Troubles()
+    calibration = take_thresholds(method, earlier.kept, earlier.settings, troubles)
+    if method.validate_args:
+        troubles.report(groups=None if earlier.group_ids is None else len(earlier.group_ids))
+    return calibration._replace(scaling=earlier.scaling, group_ids=earlier.group_ids)
+
+
+def take_thresholds(method: Method, kept: KeptScores, settings: Tensor, troubles: Troubles) -> Calibration:
+    """The quantile of the `kept` scores, in each trial and group of rows. `settings` are `[T, R, P]`."""
+    counted, num_groups = kept.counted(method.quantile), settings.shape[1]
+    each = []
+    for group, own in enumerate([slice(None)] if kept.groups is None else _members(kept.groups)):
+        rows = TrueScores(kept.scores[:, own], kept.labels[own], kept.ranks[own], counted[:, own], kept.num_classes)
+        rows = replace(rows, seed=kept.seed, troubles=troubles, unknown=_select(kept.unknown, own))
+        each.append(_in_chunks(method, rows, settings[:, group]).map(lambda part: part[:, None]))
+        if method.validate_args and kept.weights is not None:
+            note_heavy_weights(method, kept.weights[own], rows.mask, troubles)
+    thresholds, weighted = Thresholds.joined(each, 1), None
+    if kept.weights is not None:  # each new row will take a quantile of its own
+        weighted = OrderedScores.of(kept, method.quantile, num_groups)
+        places = torch.arange(num_groups, device=counted.device)
+        thresholds = Thresholds(weighted.quantiles(method.alpha, kept.weights.mean().expand(num_groups), places))
+    check_reach(method, kept, thresholds.values)
+    return Calibration(settings, thresholds, weighted=weighted, kept=kept)
+
+
+def _in_chunks(method: Method, rows: TrueScores, settings: Tensor) -> Thresholds:
+    """Tuned trials have scores of their own. Otherwise one sort serves a whole chunk, so large chunks are better."""
+    (trials, count), tuned = rows.mask.shape, len(rows.scores) > 1
+    cost = method.quantile.working_bytes(count, rows.num_classes) + 64 * count * tuned
+    pieces = []
+    for part in chunks(trials, cost, rows.mask, cached=tuned):
+        own = part if tuned else slice(1)
+        pieces.append(
+            thresholds_of(method, replace(rows, scores=rows.scores[own], mask=rows.mask[part]), settings[own])
+        )
+    return Thresholds.joined(pieces)
+
+
+def _tuned(
+    method: Method, data: CalibrationScores, mask: Tensor, troubles: Troubles, *, check: bool
+) -> tuple[Tensor, Tensor]:
+    """The settings `[T, P]`, and the rows `[T, N]` that are left to set the thresholds."""
+    if not method.grid.varying:
+        return method.grid.weakest(data.u).expand(len(mask), -1), mask
+    tuning_rows, left = mask, mask
+    if method.tuning == "holdout":
+        tuning_rows = torch.empty_like(mask)
+        for part in chunks(len(mask), 48 * mask.shape[1], mask):
+            tuning_rows[part] = subsample(mask[part], mask[part].sum(-1) // 2, data.seed, Stream.TUNING, data.labels)
+        left = mask & ~tuning_rows
+    if data.unknown is not None:
+        tuning_rows = tuning_rows & ~data.unknown
+    settings = tune(method, data, tuning_rows, troubles)
+    if check and method.validate_args and method.grid.stages and data.sample is not None:
+        check_tuning(method, data, tuning_rows, settings)
+    return settings, left
+
+
+def _tuned_by_group(
+    method: Method, data: CalibrationScores, mask: Tensor, groups: Tensor, troubles: Troubles
+) -> tuple[Tensor, Tensor]:
+    members, settings, used = _members(groups), [], torch.empty_like(mask)
+    largest = max(members, key=len)
+    for rows in members:
+        own = data.select(rows)
+        if data.sample is not None:
+            own = own._replace(sample=data.sample.select(torch.isin(data.sample.ids, own.ids)))
+        found, used[:, rows] = _tuned(method, own, mask[:, rows], troubles, check=rows is largest)
+        settings.append(found)
+    return torch.stack(settings, 1), used
+
+
+def _members(groups: Tensor) -> tuple[Tensor, ...]:
+    """The rows of each group, in rising order. This waits for the device."""
+    return groups.argsort(stable=True).split(groups.bincount().tolist())
+
+
+def _select(values: Tensor | None, rows: Tensor | slice) -> Tensor | None:
+    return None if values is None else values[rows]

@@ -1,0 +1,49 @@
+"""Fitting a predictor's `scaling` on rows that then take no part in calibration, so that the guarantee stays exact."""
+
+import torch
+from torch import Tensor
+
+from tacp_torch.engine.calibration_scores import CalibrationScores, score_rows
+from tacp_torch.engine.method import Method
+from tacp_torch.ops.draws import Seed, Stream, keys
+from tacp_torch.ops.placement import may_read
+from tacp_torch.quantiles.order import rows_needed
+
+
+def given_scaling(method: Method) -> Tensor | None:
+    """The coefficients, if the user has fitted the scaling."""
+    return method.scaling.coefficients if method.scaling is not None and method.scaling.is_fitted else None
+
+
+def fit_scaling(
+    method: Method, values: Tensor, labels: Tensor, unknown: Tensor | None, mask: Tensor, seed: Seed
+) -> tuple[Tensor, Tensor]:
+    """Fit to a seeded choice among the rows of `mask` `[N]`. Give the coefficients, and that choice as bool `[N]`."""
+    assert method.scaling is not None
+    wanted = method.scaling.rows
+    available = int(mask.sum()) if may_read(mask, method.validate_args) else len(mask)
+    if available < wanted + rows_needed(method.alpha):
+        raise ValueError(
+            f"The scaling takes {wanted} rows to fit, and {available} calibration rows leave too few after that. Add "
+            "rows, lower `rows=` of ClassScaling, fit it on other rows first, or leave out `scaling`."
+        )
+    order = keys(mask.cumsum(0), seed, Stream.SCALING).masked_fill(~mask, 2**32)
+    rows = order.topk(wanted, largest=False).indices.sort().values
+    labels = labels[rows] if unknown is None else labels[rows].masked_fill(unknown[rows], -1)
+    coefficients = method.scaling.fitted_on(values[rows].log() if method.are_probs else values[rows], labels)
+    return coefficients, torch.zeros_like(mask).index_fill_(0, rows, True)
+
+
+def with_scaling(method: Method, data: CalibrationScores, mask: Tensor) -> tuple[CalibrationScores, Tensor]:
+    """`data` and `mask` `[T, N]` as they are, unless a scaling is yet to be fitted. The sample then holds all rows."""
+    if method.scaling is None or data.scaling is not None:
+        return data, mask
+    if len(mask) > 1:
+        raise ValueError(
+            "A predictor holds one scaling, and rows that calibrate one trial are test rows of another. Fit the "
+            "scaling on other rows first, or use `run_trials`, which sets rows aside for it."
+        )
+    values, place = data.sampled(len(data.ids))
+    values = values[place.argsort()]
+    coefficients, aside = fit_scaling(method, values, data.labels, data.unknown, mask[0], data.seed)
+    return score_rows(method, values, data._replace(scaling=coefficients), data.ids), mask & ~aside

@@ -1,0 +1,201 @@
+"""A predictor's calibration as buffers, which a `state_dict` and a pickle carry."""
+
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from tacp_torch.engine.calibration import Calibration
+from tacp_torch.engine.cutoff import with_bands
+from tacp_torch.engine.description import Description
+from tacp_torch.engine.graphs import with_floors
+from tacp_torch.engine.grid import Grid
+from tacp_torch.engine.kept_scores import KeptScores, OrderedScores
+from tacp_torch.engine.method import Method
+from tacp_torch.ops.placement import can_check, constant, is_unchanged, may_read, stamp
+from tacp_torch.quantiles.base import Thresholds
+from tacp_torch.support.part import Part
+
+if TYPE_CHECKING:
+    from tacp_torch.predictor import ConformalPredictor
+
+FIELDS = ("limits", "max_ranks", "settings", "scores", "labels", "ranks", "used", "seed")
+EXTRAS = {"lam": 2, "weights": 2, "group_ids": 2, "groups": 2, "unknown": 3, "scaling": 3}
+"""Later fields, each with its format. They are None, and so not in the `state_dict`, unless they are needed."""
+
+
+class Stored(NamedTuple):
+    """The calibration that the buffers hold, and the thresholds that it was read from."""
+
+    calibration: Calibration
+    trial_shape: tuple[int, ...]  # [T] after a calibration with a mask [T, N], or else []
+    limits: Tensor
+    stamp: tuple[int, int] | None
+
+
+class Storage(Part):
+    """The buffers are empty until a calibration replaces them, all in one step. Their names are those of format 1.
+
+    Attributes:
+        limits: The thresholds `[K]`, less the score's `offset`. Any trials T and groups R go in front.
+        max_ranks: Like `limits`, or empty unless the quantile caps ranks.
+        lam: Like `limits`, for `TailAware`.
+        settings: `[T · R, P]`, the tunable values.
+        method: Uint8, the method's `Description`, so that its thresholds are never loaded into another.
+
+    The others are the fields of the same name in `Calibration` and `KeptScores`.
+    """
+
+    limits: Tensor
+    settings: Tensor
+    scores: Tensor
+    labels: Tensor
+    used: Tensor
+    weights: Tensor | None
+    group_ids: Tensor | None
+    unknown: Tensor | None
+    _stored: Stored | None = None
+    _ordered: tuple[Stored, OrderedScores] | None = None
+
+    def __init__(self) -> None:
+        super().__init__()
+        for name in (*FIELDS, "method"):
+            self.register_buffer(name, torch.empty(0, dtype=torch.float32))
+        for name in EXTRAS:
+            self.register_buffer(name, None)
+
+    def bind(self, predictor: "ConformalPredictor") -> None:
+        """Work out what follows from the arguments of `predictor`, and accept only states that it would produce."""
+        self.grid = Grid(predictor.score, predictor.penalty, predictor.aim, predictor.size_budget is not None)
+        self._method, self._description = Method.of(predictor), Description(predictor, self.grid.names)
+        sizes = {type(part).__name__: part.num_classes for part in self._method.parts() if part.num_classes}
+        if len(set(sizes.values())) > 1:
+            listed = " and ".join(f"{name} for {size}" for name, size in sizes.items())
+            raise ValueError(f"The parts were built for different numbers of classes: {listed}. Match them.")
+        self.built_for: int | None = next(iter(sizes.values()), None)
+        self._swap(self._buffers)
+
+    @property
+    def num_classes(self) -> int | None:
+        return self.limits.shape[-1] or None
+
+    @property
+    def trial_shape(self) -> torch.Size:
+        return self.limits.shape[: -1 if self.group_ids is None else -2]
+
+    def current(self) -> Stored:
+        """The calibration. It is read again if something else has replaced the buffers or written to them."""
+        stored, buffers = self._stored, self._buffers
+        limits: Any = buffers["limits"]
+        if stored is not None and is_unchanged(limits, stored.limits, stored.stamp):
+            return stored
+        if not limits.numel():
+            raise RuntimeError("The predictor is not calibrated. Call `predictor.calibrate(logits, labels)` first.")
+        stored = self._read(buffers, may_wait=True)
+        if can_check(limits):
+            self._stored = stored
+        return stored
+
+    def ordered(self, stored: Stored) -> OrderedScores:
+        """The kept scores in order. They are sorted on first use."""
+        calibration, known = stored.calibration, self._ordered
+        assert calibration.kept is not None
+        if known is None or known[0] is not stored:
+            known = stored, OrderedScores.of(calibration.kept, self._method.quantile, calibration.settings.shape[1])
+            if can_check(stored.limits):
+                self._ordered = known
+        return known[1]
+
+    def keep(self, calibration: Calibration, batched: bool, may_wait: bool) -> None:
+        kept = calibration.kept
+        assert kept is not None
+        index = (slice(None) if batched else 0, 0 if calibration.group_ids is None else slice(None))
+        limits, max_ranks, lam = calibration.thresholds.map(lambda part: part.expand(-1, -1, kept.num_classes)[index])
+        assert limits is not None
+        tensors = {name: value for name, value in kept._asdict().items() if name != "num_classes"}
+        tensors |= {"limits": limits, "lam": lam, "settings": calibration.settings.flatten(0, 1)}
+        tensors |= {"group_ids": calibration.group_ids, "scaling": calibration.scaling}
+        tensors["max_ranks"] = limits.new_empty((1, 0) if batched else 0) if max_ranks is None else max_ranks
+        tensors["seed"] = kept.seed if isinstance(kept.seed, Tensor) else kept.labels.new_full((), kept.seed)
+        self._swap(tensors, may_wait, shares_threshold=calibration.thresholds.values.shape[-1] == 1)
+
+    def restore(self, tensors: Mapping[str, Tensor]) -> None:
+        device = tensors["limits"].device if self.limits.is_meta else self.limits.device
+        self._swap({name: tensors[name].detach().to(device) for name in (*FIELDS, *EXTRAS) if name in tensors})
+
+    def _swap(self, tensors: Mapping[str, Any], may_wait: bool = True, shares_threshold: bool = False) -> None:
+        """Replace all buffers at once, so that another thread sees one calibration or the other."""
+        text = self._description.to_bytes([name for name in EXTRAS if tensors.get(name) is not None])
+        with torch.inference_mode(False):  # an inference tensor could not be written to by a later load
+            buffers = {name: _copy(tensors.get(name)) for name in (*FIELDS, "method", *EXTRAS)}
+            buffers["method"] = constant(list(text), tensors["limits"], torch.uint8)
+            stored = self._read(buffers, may_wait, shares_threshold) if tensors["limits"].numel() else None
+        vars(self).update(_buffers=buffers, _stored=stored, _ordered=None)
+        for part in self._method.parts() if stored is not None else ():
+            part.freeze()
+
+    def _read(self, buffers: Mapping[str, Any], may_wait: bool, shares_threshold: bool = False) -> Stored:
+        limits, ids, max_ranks, settings = (buffers[name] for name in ("limits", "group_ids", "max_ranks", "settings"))
+        shape, method = (buffers["used"].shape[0], 1 if ids is None else ids.shape[0], limits.shape[-1]), self._method
+        thresholds = Thresholds(limits, max_ranks if max_ranks.numel() else None, buffers["lam"])
+        thresholds = thresholds.map(lambda part: part.view(shape))
+        if not shares_threshold and may_read(limits, may_wait):
+            shares_threshold = all(part is None or bool((part == part[..., :1]).all()) for part in thresholds)
+        kept = KeptScores._make(shape[-1] if name == "num_classes" else buffers[name] for name in KeptScores._fields)
+        weighted = None if kept.weights is None else OrderedScores.of(kept, method.quantile, shape[1])
+        if shares_threshold and (weighted is None or weighted.width == 1):
+            thresholds = thresholds.map(lambda part: part.narrow(-1, 0, 1))
+        settings = settings.view(*shape[:2], settings.shape[1])
+        calibration = Calibration(settings, thresholds, buffers["scaling"], ids, weighted, kept)
+        calibration = with_floors(method, with_bands(method, calibration, may_wait))
+        return Stored(calibration, tuple(limits.shape[: -1 if ids is None else -2]), limits, stamp(limits))
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "Storage":
+        limits = self.limits
+        super()._apply(fn, recurse)
+        if self.limits is not limits and "_method" in vars(self):
+            self._swap(self._buffers)
+        return self
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)  # of an old pickle, from which the predictor takes the buffers
+
+    def __repr__(self) -> str:
+        return "Calibration()"  # the predictor's own line says what matters
+
+    def format_needed(self) -> int:
+        return max([1, *(version for name, version in EXTRAS.items() if self._buffers[name] is not None)])
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
+        """Take the state whole. Torch's own loading would copy it tensor by tensor, and is left to report the rest."""
+        names = (*FIELDS, *EXTRAS, "method")
+        incoming = {name: state_dict[prefix + name] for name in names if prefix + name in state_dict}
+        if incoming:
+            self._check(incoming)
+            self.restore(incoming)
+        else:
+            super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
+
+    def _check(self, incoming: Mapping[str, Tensor]) -> None:
+        """Refuse a state before any of it is taken, whether or not the load is strict."""
+        if missing := [name for name in (*FIELDS, "method") if not isinstance(incoming.get(name), Tensor)]:
+            raise RuntimeError(f"The calibration's state lacks the tensors {missing}. Load all of it, or none.")
+        limits, expected = incoming["limits"], self.num_classes or self.built_for
+        if limits.numel() and expected not in (None, limits.shape[-1]):
+            raise RuntimeError(
+                f"The state was calibrated for {limits.shape[-1]} classes, but this predictor has {expected}. "
+                "Load it into a fresh predictor built for those classes."
+            )
+        if limits.dtype not in (torch.float32, torch.float64) or incoming["method"].dtype != torch.uint8:
+            raise RuntimeError(
+                f"The calibration's state was converted to {limits.dtype}, and rounded thresholds void the "
+                "guarantee. Convert only the model's weights, or calibrate again."
+            )
+        self._description.check(bytes(incoming["method"].tolist()), [name for name in EXTRAS if name in incoming])
+        if "weights" in incoming and incoming["weights"].dtype != torch.float64:
+            raise RuntimeError("The calibration's weights were rounded. Convert only the model's, or calibrate again.")
+
+
+def _copy(tensor: Tensor | None) -> Tensor | None:
+    return None if tensor is None else tensor.clone(memory_format=torch.contiguous_format)

@@ -1,0 +1,48 @@
+"""A guarantee for all rows, and a lower one for each group of classes."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from tacp_torch.quantiles.base import TrueScores, percent
+from tacp_torch.quantiles.grouped import GroupedQuantile, Groups, note_few_rows
+from tacp_torch.support.arguments import number
+
+
+class CoverageFloor(GroupedQuantile):
+    """Each class's threshold is the larger of `Standard`'s at α, and its group's at 1 − `coverage`.
+
+    It is the dial between `Standard` and `PartitionWise`. On a deep tail, the last points of coverage in the rarest
+    group cost most of the sets' size.
+
+    Guarantee: coverage of at least 1 − α over all rows, and of at least `coverage` in each group, in finite samples.
+
+    Args:
+        groups: Each class's group, bool or integer `[K]`, as from `frequency_bands`.
+        coverage: The floor, such as 0.7.
+
+    Below, `Standard` gives 9, which would cover one of the three rows of class 1.
+
+    >>> scores, labels = torch.arange(1.0, 12.0), torch.tensor([0] * 8 + [1] * 3)
+    >>> CoverageFloor([0, 1], 0.5)(scores, labels, alpha=0.25)
+    tensor([ 9., 10.])
+    """
+
+    covers_unknown = True
+    file_format = 3
+
+    def __init__(self, groups: Groups, coverage: float) -> None:
+        super().__init__(groups)
+        self.coverage = number("coverage", coverage, 0, 1, ends="()")
+
+    def compute(self, rows: TrueScores, alpha: float) -> Tensor:
+        note_few_rows(rows, alpha)
+        known = rows if rows.unknown is None else replace(rows, mask=rows.mask & ~rows.unknown)
+        return torch.maximum(rows.quantile(alpha), self.by_class(self.within_groups(known, 1 - self.coverage)))
+
+    def guarantee(self, alpha: float) -> str:
+        return (
+            f"Marginal coverage is at least {percent(1 - alpha)}, and coverage is at least {percent(self.coverage)} "
+            f"in each of the {self.num_groups} groups of classes"
+        )
