@@ -58,8 +58,8 @@ def test_the_solved_lam_is_that_of_the_reference_alone_and_batched(k_r, device):
     for mask, lam in zip(splits, batched, strict=True):
         rows = mask.cpu().numpy()
         true = (plain.scores(1, 0, 0, 0)[plain.true][rows], plain.labels[rows], plain.ranks[plain.true][rows])
-        args = {"class_counts": COUNTS, "bands": 2, "eta": 0.5, "k_r": k_r}
-        assert float(lam) == pytest.approx(reference.tail_aware(args, *true, plain.alpha)[1][0])
+        bands = 1 - reference.head_of(COUNTS, 0.5)
+        assert float(lam) == pytest.approx(reference.tail_aware(bands, k_r, *true, plain.alpha)[1][0])
         assert predictor.calibrate(logits[mask], labels[mask]).tuned["lam"] == lam
 
 

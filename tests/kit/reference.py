@@ -6,6 +6,7 @@ arguments of its modules and the choice of rows in the seeded inner splits.
 
 import math
 from fractions import Fraction
+from functools import cache
 from itertools import product
 
 import numpy as np
@@ -22,7 +23,7 @@ def softmax(logits):
 
 
 def ranks_of(logits):
-    return np.array([[(row >= value).sum() for value in row] for row in logits])
+    return np.array([(row >= row[:, None]).sum(-1) for row in logits])
 
 
 def head_of(counts, eta):
@@ -34,9 +35,9 @@ def head_of(counts, eta):
     return head
 
 
-def shifted_scores(score, logits, ranks, u, temperature=1.0, gamma=None):
-    name, args = type(score).__name__, score.arguments()
-    p = softmax(logits / temperature)
+def shifted_scores(score, p, ranks, u, **tuned):
+    """Every label's score from the probabilities `p`. Values in `tuned` stand in for the score's arguments."""
+    name, args = type(score).__name__, score.arguments() | tuned
     u = (u if args.get("randomized") else np.ones_like(u))[:, None]
     falling = -np.sort(-p, -1)
     tail = np.concatenate([falling[:, ::-1].cumsum(-1)[:, ::-1], np.zeros((len(p), 1))], -1)  # past the o largest
@@ -53,20 +54,20 @@ def shifted_scores(score, logits, ranks, u, temperature=1.0, gamma=None):
         return np.where(p == falling[:, :1], falling[:, 1:2] - p - 1, -tail[:, 1:2] - p)
     counts = np.array(args["class_counts"], dtype=float)
     counts[counts == 0] = counts[counts > 0].min()
-    return -np.array(args["weights"] or 1.0) * p / (counts / counts.sum()) ** gamma
+    return -np.array(args["weights"] or 1.0) * p / (counts / counts.sum()) ** args["gamma"]
 
 
 def penalty_term(penalty, ranks, u, lam, k_r):
     if penalty is None:
         return 0
     args = penalty.arguments()
-    counts = args["class_counts"]
-    weight = head_of(counts, args["eta"]) if "eta" in args else np.array(counts) / sum(counts)
+    counts = np.array(args["class_counts"])
+    weight = counts / counts.sum() if penalty.head is None else penalty.head.cpu().numpy()
     return lam * weight * np.maximum(ranks - k_r + (u[:, None] if args.get("randomized") else 0), 0)
 
 
-def upper_bound(score, classes):
-    args = score.arguments()
+def upper_bound(score, classes, **tuned):
+    args = score.arguments() | tuned
     lam = args.get("lam", 0)
     bounds = {"RAPS": lam * max(classes - args.get("k_reg", 0), 0), "SAPS": lam * (classes - 1), "TopK": classes + 1}
     return bounds.get(type(score).__name__, 0)
@@ -75,6 +76,33 @@ def upper_bound(score, classes):
 def conformal(scores, alpha):
     index = math.ceil((len(scores) + 1) * (1 - alpha))
     return sorted(scores)[index - 1] if index <= len(scores) else math.inf
+
+
+@cache
+def confident_index(n, alpha, confidence):
+    """The least k with P(Binomial(n, 1 − α) ≥ k) ≤ 1 − confidence."""
+    k, tail = n + 1, 0
+    while k > 1:
+        tail += math.comb(n, k - 1) * (1 - alpha) ** (k - 1) * alpha ** (n - k + 1)
+        if tail > 1 - confidence:
+            break
+        k -= 1
+    return k
+
+
+def confident(scores, alpha, confidence):
+    index = confident_index(len(scores), alpha, confidence)
+    return sorted(scores)[index - 1] if index <= len(scores) else math.inf
+
+
+def weighted(scores, weights, own, alpha):
+    """The threshold for a new row of weight `own`."""
+    goal, total = (1 - alpha) * Fraction(weights.sum() + own), 0
+    for row in np.argsort(scores):
+        total += float(weights[row])
+        if total > 0 and total >= goal:
+            return scores[row]
+    return math.inf
 
 
 def random_part(labels, size, seed, stream):
@@ -92,7 +120,7 @@ def k_means(points, weights, clusters):
     return nearest
 
 
-def clustered(args, scores, labels, classes, alpha, seed):
+def clustered(args, scores, labels, classes, alpha, seed, conformal):
     size = math.floor(len(scores) * Fraction(str(args["cluster_fraction"])))
     first = random_part(labels, size, seed, Stream.CLUSTERING)
     own = {y: scores[first & (labels == y)] for y in range(classes)}
@@ -109,14 +137,20 @@ def clustered(args, scores, labels, classes, alpha, seed):
 def rc3p(relax, scores, ranks, classes, alpha):
     if not len(scores):
         return math.inf, classes
-    errors = {k: Fraction(int((ranks > k).sum()), len(ranks)) for k in range(1, classes + 1)}
-    k = math.ceil((1 - relax) * min(k for k in errors if errors[k] < alpha) + relax * classes)
-    return conformal(scores, alpha - errors[k]), k
+
+    def error(k):
+        return Fraction(int((ranks > k).sum()), len(ranks))
+
+    k = math.ceil((1 - relax) * min(k for k in ranks.tolist() if error(k) < alpha) + relax * classes)
+    return conformal(scores, alpha - error(k)), k
 
 
-def label_weighted(absent, scores, labels, classes, alpha):
-    averaged = len(set(labels)) if absent == "ignore" else classes
-    weights = [Fraction(1, averaged * int((labels == y).sum())) for y in labels]
+def label_weighted(args, scores, labels, classes, alpha):
+    target = [Fraction(share) for share in args.get("target") or [1] * classes]
+    whole = sum(target[y] for y in (set(labels) if args["absent"] == "ignore" else range(classes)))
+    if not whole or not len(labels):
+        return math.inf
+    weights = [target[y] / (whole * int((labels == y).sum())) for y in labels]
     total, goal = 0, 1 - alpha + max(weights)
     for row in np.argsort(scores):
         total += weights[row]
@@ -125,23 +159,23 @@ def label_weighted(absent, scores, labels, classes, alpha):
     return math.inf
 
 
-def bands_of(counts, bands, eta):
-    order, head = sorted(range(len(counts)), key=lambda label: -counts[label]), head_of(counts, eta)
+def bands_of(counts, bands, head):
+    order = sorted(range(len(counts)), key=lambda label: -counts[label])
     weight = {label: math.sqrt(counts[label]) for label in order}
     share = sum(weight[label] for label in order if head[label]) / sum(weight.values())
     in_head, found = min(max(math.floor(bands * share + 0.5 + 1e-9), 1), bands - 1), {}
     for side, first, count in ((True, 0, in_head), (False, in_head, bands - in_head)):
         members, before = [label for label in order if head[label] == side], 0
+        whole = sum(weight[label] for label in members) or 1
         for label in members:
-            middle = (before + weight[label] / 2) / (sum(weight[other] for other in members) or 1)
+            middle = (before + weight[label] / 2) / whole
             found[label], before = first + min(math.floor(count * middle + 1e-9), count - 1), before + weight[label]
-    return np.array([sorted(set(found.values())).index(found[label]) for label in range(len(counts))])
+    return np.unique([found[label] for label in range(len(counts))], return_inverse=True)[1]
 
 
-def tail_aware(args, scores, labels, ranks, alpha, quantile=None):
+def tail_aware(band, k_r, scores, labels, ranks, alpha, quantile=conformal):
     """Each class's threshold and λ, and the step of the method that gave them to each band."""
-    quantile, band = quantile or conformal, bands_of(args["class_counts"], args["bands"], args["eta"])
-    excess = np.maximum(ranks - args["k_r"], 0)
+    excess = np.maximum(ranks - k_r, 0)
     rows = [list(zip(scores[band[labels] == b], excess[band[labels] == b], strict=True)) for b in range(band.max() + 1)]
     own = [quantile([s for s, _ in pairs], alpha) for pairs in rows]
     t, found = next((q for q in reversed(own) if q < math.inf), math.inf), []
@@ -156,11 +190,21 @@ def tail_aware(args, scores, labels, ranks, alpha, quantile=None):
     return limits[band], lams[band], steps
 
 
-def thresholds(quantile, scores, labels, ranks, classes, alpha, bound, seed):
+def groups_of(quantile, classes):
+    """Each class's group, among the classes that pool their rows."""
+    name, args = type(quantile).__name__, quantile.arguments()
+    if name == "TailAware":
+        return bands_of(args["class_counts"], args["bands"], quantile.head.cpu().numpy())
+    if "groups" in args:
+        return np.array(args["groups"], dtype=int)
+    return np.zeros(classes, dtype=int) if name in ("Standard", "LabelWeighted") else np.arange(classes)
+
+
+def thresholds(quantile, scores, labels, ranks, classes, alpha, bound, seed, conformal=conformal):
     """Each class's threshold and worst admitted rank, from the true labels' scores and ranks."""
     name, args = type(quantile).__name__, quantile.arguments()
     if name == "TailAware":
-        limits, lams, _ = tail_aware(args, scores, labels, ranks, alpha)
+        limits, lams, _ = tail_aware(groups_of(quantile, classes), args["k_r"], scores, labels, ranks, alpha)
         steps = np.where(lams > 0, lams, 1)  # the worst rank admitted depends on a label's score
         return limits, lambda s: args["k_r"] + np.where(lams > 0, (limits - s) / steps, classes) + 1e-9
     if name == "RC3P":
@@ -171,11 +215,12 @@ def thresholds(quantile, scores, labels, ranks, classes, alpha, bound, seed):
         limits = [conformal(scores, alpha)] * classes
     elif name == "PartitionWise":
         groups = np.array(args["groups"])
-        limits = [conformal(scores[groups[labels] == group], alpha) for group in groups]
+        own = {group: conformal(scores[groups[labels] == group], alpha) for group in set(groups)}
+        limits = [own[group] for group in groups]
     elif name == "Clustered":
-        limits = clustered(args, scores, labels, classes, alpha, seed)
+        limits = clustered(args, scores, labels, classes, alpha, seed, conformal)
     elif name == "LabelWeighted":
-        limits = [label_weighted(args["absent"], scores, labels, classes, alpha)] * classes
+        limits = [label_weighted(args, scores, labels, classes, alpha)] * classes
     else:
         limits = np.array([conformal(scores[labels == y], alpha) for y in range(classes)])
         if name == "InterpQ":
@@ -207,7 +252,7 @@ class Reference:
         self.true = (np.arange(len(self.labels)), self.labels)
 
     def scores(self, temperature, gamma, lam, k_r):
-        base = shifted_scores(self.predictor.score, self.logits, self.ranks, self.u, temperature, gamma)
+        base = shifted_scores(self.predictor.score, softmax(self.logits / temperature), self.ranks, self.u, gamma=gamma)
         return base + penalty_term(self.predictor.penalty, self.ranks, self.u, lam, k_r)
 
     def sets(self, setting, rows):

@@ -22,7 +22,7 @@ quiet = pytest.mark.filterwarnings("ignore::tacp_torch.ConformalWarning")
 @given(st.lists(st.integers(0, 50), min_size=2, max_size=20).filter(any), st.integers(2, 8), st.integers(1, 10))
 def test_bands_follow_their_definition(counts, bands, tenths):
     found = tacp.frequency_bands(counts, bands, eta=tenths / 10)
-    assert found.tolist() == reference.bands_of(counts, bands, tenths / 10).tolist()
+    assert found.tolist() == reference.bands_of(counts, bands, reference.head_of(counts, tenths / 10)).tolist()
     if bands == 2:
         assert torch.equal(found == 0, tacp.head_classes(counts, eta=tenths / 10))
 
@@ -81,11 +81,14 @@ def test_ties_and_overconfidence_never_cost_coverage(score, change):
 def test_the_summary_and_the_scores_tell_what_the_sets_do():
     logits, labels, u = simulate(900, dtype=torch.float64)
     predictor = tacp.ConformalPredictor(tacp.APS(), None, tacp.TailAware(COUNTS, bands=3, k_r=1))
-    summary, band = predictor.calibrate(logits, labels, u=u).band_summary(), reference.bands_of(COUNTS, 3, 0.5)
+    summary, band = (
+        predictor.calibrate(logits, labels, u=u).band_summary(),
+        reference.bands_of(COUNTS, 3, reference.head_of(COUNTS, 0.5)),
+    )
     scores, ranks = tacp.APS()(logits, u).numpy(), reference.ranks_of(logits.numpy())
     true = (range(900), labels.numpy())
-    args = predictor.quantile.arguments()
-    limits, lams, _ = reference.tail_aware(args, scores[true], labels.numpy(), ranks[true], Fraction(1, 10))
+    k_r = predictor.quantile.k_r
+    limits, lams, _ = reference.tail_aware(band, k_r, scores[true], labels.numpy(), ranks[true], Fraction(1, 10))
     assert summary.rows.tolist() == np.bincount(band[labels]).tolist()
     np.testing.assert_allclose(summary.thresholds[band], limits)
     np.testing.assert_allclose(summary.lam[band], lams)
