@@ -19,7 +19,7 @@ def check_score(method: Method, rows: Rows, settings: Tensor, scored: Scored, nu
     if numbers[0] > len(numbers):  # the first batches have shown it
         return
     last = Rows(rows.values[-1:], rows.u[-1:], rows.are_probs)
-    alone, together = method.scored(last, settings[-1:]).by_label().flatten(), scores[-1, -1]
+    alone, together = method.scored(last, settings[:1]).by_label().flatten(), scores[0, -1]
     scale = float(together.nan_to_num(0, 0, 0).abs().max())
     if not torch.allclose(alone, together, rtol=1e-3, atol=1e-4 * scale):
         raise ValueError(
