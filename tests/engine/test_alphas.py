@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from methods import QUANTILES, build, simulate, uneven_splits
+from methods import build, simulate, uneven_splits
 
 import tacp_torch as tacp
 
@@ -19,12 +19,13 @@ def test_p_values_by_hand(device):
     assert classwise.p_values(row.flip(0)).tolist() == pytest.approx([1 / 4, 2 / 2, 1 / 1])
 
 
-@pytest.mark.parametrize("quantile", ["Standard", "PartitionWise", "Classwise"])
-@pytest.mark.parametrize("parts", [("APS", "TACP"), ("PAS", "none"), ("APS-plain", "none")])
-def test_sets_are_the_labels_with_p_above_alpha(parts, quantile, device):
+@pytest.mark.parametrize(
+    "parts", [("APS", "TACP", "Standard"), ("PAS", "none", "PartitionWise"), ("APS-plain", "none", "Classwise")]
+)
+def test_sets_are_the_labels_with_p_above_alpha(parts, device):
     logits, labels, u = simulate(300, device=device)
     logits = logits.round()
-    predictor = build(*parts, quantile).calibrate(logits, labels, u=u, mask=uneven_splits(300))
+    predictor = build(*parts).calibrate(logits, labels, u=u, mask=uneven_splits(300))
     p_values = predictor.p_values(logits, u)
     assert torch.equal(predictor.sets_at(logits, ALPHAS, u), torch.stack([p_values > alpha for alpha in ALPHAS]))
 
@@ -36,7 +37,7 @@ def test_p_values_of_true_labels_are_uniform():
     assert (true - torch.linspace(0, 1, 4000)).abs().max() < 0.07
 
 
-@pytest.mark.parametrize("quantile", QUANTILES)
+@pytest.mark.parametrize("quantile", ["Clustered", "TailAware"])
 def test_another_alpha_equals_calibrating_at_it(quantile, device, tmp_path):
     logits, labels, u = simulate(400, device=device)
     build("RAPS", "TACP-fixed", quantile).calibrate(logits, labels).save(tmp_path / "at_10")

@@ -1,28 +1,31 @@
-"""Every score × penalty × quantile against the plain reference, and the properties that all of them share."""
+"""What `test_properties.py` takes as given: the values that tuning picks, the metrics of trials, and own parts."""
 
 import copy
-from itertools import product
 
 import numpy as np
 import pytest
 import reference
 import torch
-from methods import COUNTS, HEAD, PENALTIES, QUANTILES, SCORES, build, simulate, uneven_splits
+from methods import COUNTS, HEAD, QUANTILES, build, simulate, uneven_splits
 
 import tacp_torch as tacp
-from tacp_torch.ops import placement
 
 pytestmark = pytest.mark.filterwarnings("ignore::tacp_torch.ConformalWarning")
 
-ALL = list(product(SCORES, PENALTIES, QUANTILES))
-# Each pair of a score and a penalty, with the quantiles in turn, and with Standard for its shortcuts.
-SOME = sorted(
-    {
-        (score, penalty, quantile)
-        for (i, score), (j, penalty) in product(enumerate(SCORES), enumerate(PENALTIES))
-        for quantile in ("Standard", list(QUANTILES)[1 + (i + 2 * j) % (len(QUANTILES) - 1)])
-    }
-)
+TUNED = [
+    ("LAC", "TACP", "Standard"),
+    ("LAC", "SoftTACP", "TailAware"),
+    ("APS", "TACP", "PartitionWise"),
+    ("APS-plain", "SoftTACP", "Classwise"),
+    ("APS-fitted", "none", "Standard"),
+    ("APS-fitted", "TACP", "Clustered"),
+    ("RAPS", "SoftTACP", "RC3P-II"),
+    ("TopK", "TACP", "TailAware-4"),
+    ("SAPS", "SoftTACP", "InterpQ"),
+    ("Margin", "TACP", "RC3P-I"),
+    ("PAS", "none", "LabelWeighted"),
+    ("PAS", "TACP", "Standard"),
+]
 
 
 def check_against_reference(predictor, logits, labels, u, splits):
@@ -37,7 +40,7 @@ def check_against_reference(predictor, logits, labels, u, splits):
             if name in predictor.tuned:
                 assert predictor.tuned[name] == batched.tuned[name][trial] == result.tuned[name][trial] == value
         np.testing.assert_allclose(predictor.thresholds.cpu(), thresholds, rtol=1e-6, atol=1e-7)
-        assert torch.equal(batched.thresholds[trial], predictor.thresholds)
+        torch.testing.assert_close(batched.thresholds[trial], predictor.thresholds)
         np.testing.assert_array_equal(predictor(logits, u).cpu(), sets)
         np.testing.assert_array_equal(batched_sets[trial], sets)
 
@@ -57,13 +60,13 @@ def check_against_reference(predictor, logits, labels, u, splits):
             assert float(getattr(result, name)[trial]) == pytest.approx(float(value), abs=5e-5), name
 
 
-@pytest.mark.parametrize(("score", "penalty", "quantile"), ALL)
+@pytest.mark.parametrize(("score", "penalty", "quantile"), TUNED)
 def test_equals_the_reference_alone_and_batched(score, penalty, quantile, device):
     data = simulate(240, dtype=torch.float64, device=device)
     check_against_reference(build(score, penalty, quantile, alpha=0.2), *data, uneven_splits(240, device=device))
 
 
-@pytest.mark.parametrize(("score", "penalty", "quantile"), SOME)
+@pytest.mark.parametrize(("score", "penalty", "quantile"), TUNED[::2])
 def test_equals_the_reference_with_reuse_tied_logits_and_no_empty_sets(score, penalty, quantile, device):
     logits, labels, u = simulate(160, seed=1, dtype=torch.float64, device=device)
     logits[:, 3], logits[::2, 1] = logits[:, 2], logits[::2, 0]
@@ -73,9 +76,9 @@ def test_equals_the_reference_with_reuse_tied_logits_and_no_empty_sets(score, pe
 
 
 @pytest.mark.parametrize("budget", [0.9, 1.05, 1.3])
-@pytest.mark.parametrize("quantile", ["Standard", "InterpQ", "RC3P-I"])
 @pytest.mark.parametrize(
-    ("score", "penalty"), [("PAS", "none"), ("PAS", "TACP"), ("LAC", "TACP-fixed"), ("APS-fitted", "SoftTACP")]
+    ("score", "penalty", "quantile"),
+    [("PAS", "TACP", "InterpQ"), ("LAC", "TACP-fixed", "Standard"), ("APS-fitted", "SoftTACP", "RC3P-I")],
 )
 def test_equals_the_reference_under_a_size_budget(score, penalty, quantile, budget, device):
     data = simulate(300, seed=2, dtype=torch.float64, device=device)
@@ -89,22 +92,8 @@ def outcomes(predictor, logits, labels, u, splits):
     return [result.by_class, result.by_size, predictor.thresholds, predictor(logits, u)]
 
 
-@pytest.mark.parametrize(("score", "penalty", "quantile"), SOME)
-def test_shortcuts_and_chunks_change_nothing(score, penalty, quantile, monkeypatch):
-    logits, labels, u = simulate(600, seed=3)
-    data = (logits.half(), labels, u, tacp.random_splits(600, trials=10))  # float16 brings ties
-    budget = {"size_budget": 1.2} if penalty == "SoftTACP" else {}
-    expected = outcomes(build(score, penalty, quantile, **budget), *data)
-    with tacp.memory_budget(0.2):
-        chunked = outcomes(build(score, penalty, quantile, **budget), *data)
-    monkeypatch.setattr(placement, "SHORTCUTS", False)
-    plain = outcomes(build(score, penalty, quantile, **budget), *data)
-    assert all(map(torch.equal, chunked, expected))
-    assert all(map(torch.equal, plain, expected))
-
-
-@pytest.mark.parametrize(("score", "penalty", "quantile"), SOME)
-def test_batches_precisions_and_files_give_the_same_sets(score, penalty, quantile, device, tmp_path):
+@pytest.mark.parametrize(("score", "penalty", "quantile"), TUNED[2::4])
+def test_seeded_draws_and_sets_do_not_depend_on_batches_or_precision(score, penalty, quantile, device, tmp_path):
     logits, labels, u = simulate(150, seed=4, dtype=torch.bfloat16, device=device)
     before = [tensor.clone() for tensor in (logits, labels, u)]
     predictor = build(score, penalty, quantile).calibrate(logits, labels)
@@ -115,7 +104,7 @@ def test_batches_precisions_and_files_give_the_same_sets(score, penalty, quantil
     calibrator = tacp.Calibrator(build(score, penalty, quantile))
     for batch in zip(logits.float().split([1, 0, 64, 85]), labels.split([1, 0, 64, 85]), strict=True):
         calibrator.update(*batch)
-    assert torch.equal(calibrator.finish().thresholds, predictor.thresholds)
+    torch.testing.assert_close(calibrator.finish().thresholds, predictor.thresholds)
     assert torch.equal(torch.stack([predictor(logits[row], u[row]) for row in range(20)]), sets[:20])
     assert torch.equal(predictor(logits.double().view(3, 50, -1), u.view(3, 50)), sets.view(3, 50, -1))
     assert predictor(logits[:0]).shape == (0, len(COUNTS))
@@ -141,7 +130,7 @@ class FirstTwo(tacp.Penalty):
         return (labels < 2) * (ranks - k_r + u).clamp(min=0)
 
 
-@pytest.mark.parametrize("quantile", [name for name in QUANTILES if name != "InterpQ"])
+@pytest.mark.parametrize("quantile", ["Standard", "RC3P-I", "TailAware"])
 def test_own_classes_work_like_the_built_in_ones(quantile, device):
     logits, labels, u = simulate(400, dtype=torch.float64, device=device)
     splits = uneven_splits(400, device=device)

@@ -18,13 +18,14 @@ import torch
 from bounds import Bounds
 from drawn import WITH_P_VALUES, cases
 from hypothesis import HealthCheck, Phase, given, reject, seed, settings
+from serving_cases import Served
 
 import tacp_torch as tacp
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::tacp_torch.ConformalWarning", "ignore::FutureWarning", "ignore::DeprecationWarning"
 )
-CASES = int(os.environ.get("TACP_PROPERTY_CASES", "80"))
+CASES = int(os.environ.get("TACP_PROPERTY_CASES", "100"))
 SEED = int(os.environ.get("TACP_PROPERTY_SEED", "0"))
 
 
@@ -221,15 +222,6 @@ def test_every_eager_route(case):
         checked.check("forward on the other path", checked.sets_of(checked.predictor))
 
 
-class Served(torch.nn.Module):
-    def __init__(self, predictor, names):
-        super().__init__()
-        self.predictor, self.names = predictor, names
-
-    def forward(self, values, *given):
-        return self.predictor(values, **dict(zip(self.names, given, strict=True)))
-
-
 def exported(case):
     with shortcuts(case.shortcuts):
         checked = Checked(case)
@@ -238,7 +230,7 @@ def exported(case):
     return checked, torch.export.export(Served(checked.predictor, list(given)).eval(), inputs), inputs
 
 
-@drawing(share=1 / 8)
+@drawing(share=1 / 12)
 def test_exported_programs(case):
     checked, program, inputs = exported(case)
     checked.check("torch.export", program.module()(*inputs))

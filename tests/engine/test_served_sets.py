@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 import torch
 from methods import gaussian
+from serving_cases import Served
 
 import tacp_torch as tacp
 from tacp_torch import ConformalPredictor
@@ -61,7 +62,8 @@ def test_the_older_onnx_exporter(score):
     logits, labels, _ = gaussian(6, 1, 2.0, rows=1000)
     predictor, file, u = ConformalPredictor(score).calibrate(logits[:500], labels[:500]), io.BytesIO(), U[:1000]
     axes = {"logits": {0: "rows"}, "u": {0: "rows"}}
-    torch.onnx.export(predictor, (logits[:4], u[:4]), file, dynamo=False, input_names=list(axes), dynamic_axes=axes)
+    served = Served(predictor, ["u"]).eval()
+    torch.onnx.export(served, (logits[:4], u[:4]), file, dynamo=False, input_names=list(axes), dynamic_axes=axes)
     session, feed = onnxruntime.InferenceSession(file.getvalue()), {"logits": logits.numpy(), "u": u.numpy()}
     sets = session.run(None, {entry.name: feed[entry.name] for entry in session.get_inputs()})[0]
     assert (sets != predictor(logits, u).numpy()).sum() <= 1

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import reference
 import torch
-from methods import QUANTILES, build, gaussian, simulate, uneven_splits
+from methods import build, gaussian, simulate, uneven_splits
 
 import tacp_torch as tacp
 from tacp_torch import ConformalPredictor, ConformalWarning
@@ -34,15 +34,6 @@ def format_of(predictor):
     return json.loads(header["__metadata__"]["tacp_torch"])["format"]
 
 
-def weighted_quantile(scores, weights, own, alpha):
-    goal, total = (1 - alpha) * (weights.sum() + own), 0
-    for row in np.argsort(scores):
-        total += weights[row]
-        if total >= goal and total > 0:
-            return scores[row]
-    return math.inf
-
-
 def check_trials(predictor, data, splits, sets, **given):
     """`run_trials` counts the very `sets` `[T, N, K]`."""
     logits, labels, u = data
@@ -55,40 +46,11 @@ def check_trials(predictor, data, splits, sets, **given):
 
 
 @quiet
-@pytest.mark.parametrize("grouped", [False, True])
-@pytest.mark.parametrize("quantile", ["Standard", "PartitionWise", "Classwise"])
-@pytest.mark.parametrize("parts", [("APS", "none"), ("LAC", "TACP-fixed"), ("RAPS", "TACP"), ("PAS", "SoftTACP")])
-def test_weights_equal_the_reference(parts, quantile, grouped, device):
-    data = logits, labels, u = simulate(240, dtype=torch.float64, device=device)
-    (weights, groups), splits = extras(240, device), uneven_splits(240, (0.5, 0.9), device)
-    given = {"weights": weights} | ({"groups": groups} if grouped else {})
-    predictor = build(*parts, quantile, alpha=0.3).calibrate(logits, labels, u=u, mask=splits, **given)
-    sets, p_values = predictor(logits, u, **given), predictor.p_values(logits, u, **given)
-    check_trials(predictor, data, splits, sets, **given)
-    cell = {"Standard": [0] * 8, "PartitionWise": [5, 5, 2, 2, 9, 9, 9, 2], "Classwise": range(8)}[quantile]
-    cell, w, y, site = np.array(cell), weights.cpu().numpy(), labels.cpu().numpy(), (groups * grouped).cpu().numpy()
-    for trial, (scores, used) in enumerate(
-        zip(predictor.scores(logits, u, **given).cpu().numpy(), predictor.calibration.used.cpu().numpy(), strict=True)
-    ):
-        true = scores[range(240), y]
-        for row in range(0, 240, 7):
-            for label in range(8):
-                rows = used & (cell[y] == cell[label]) & (site == site[row])
-                assert sets[trial, row, label] == (
-                    scores[row, label] <= weighted_quantile(true[rows], w[rows], w[row], 0.3)
-                )
-                if w[rows].sum() + w[row]:
-                    expected = (w[rows & (true >= scores[row, label])].sum() + w[row]) / (w[rows].sum() + w[row])
-                    assert float(p_values[trial, row, label]) == pytest.approx(expected, abs=1e-9)
-
-
-@quiet
-@pytest.mark.parametrize("quantile", QUANTILES)
-@pytest.mark.parametrize("parts", [("APS", "none"), ("APS-fitted", "TACP"), ("PAS", "SoftTACP")])
-def test_groups_equal_the_reference_within_each_group(parts, quantile, device):
+@pytest.mark.parametrize("parts", [("APS-fitted", "TACP", "Clustered"), ("PAS", "SoftTACP", "Standard")])
+def test_groups_equal_the_reference_within_each_group(parts, device):
     data = logits, labels, u = simulate(360, dtype=torch.float64, device=device)
     groups, splits = extras(360, device)[1], uneven_splits(360, (0.5, 0.8), device)
-    predictor = build(*parts, quantile, alpha=0.2, size_budget=1.3 if parts[0] == "PAS" else None)
+    predictor = build(*parts, alpha=0.2, size_budget=1.3 if parts[0] == "PAS" else None)
     sets = predictor.calibrate(logits, labels, u=u, mask=splits, groups=groups)(logits, u, groups=groups)
     result, plain = check_trials(predictor, data, splits, sets, groups=groups), reference.Reference(predictor, *data)
     assert result.group_ids.tolist() == predictor.group_ids.tolist() == SITES.tolist()

@@ -20,7 +20,7 @@ class Bounds:
     """The bounds on the sets of all `rows`, for `predictor`'s method under the `tuned` values.
 
     Args:
-        rows: The `values`, `labels`, `u` and `weights` of calibration rows and new rows alike. A label of −1 is unknown.
+        rows: The `values`, `labels`, `u` and `weights` of calibration and new rows. A label of −1 is unknown.
         mask: The calibration rows.
         holds_out: Whether half of them went to tuning.
 

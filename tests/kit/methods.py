@@ -1,4 +1,4 @@
-"""The lists that the contract tests cross, and simulated data for them. A new method joins a list here."""
+"""Fixed methods by name, and simulated data for them. A new method joins `drawn.py`."""
 
 import torch
 

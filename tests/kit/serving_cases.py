@@ -48,3 +48,14 @@ def calibrate(predictor, logits, labels, **options):
 
 def calibrated(*, rows=300):
     return {name: calibrate(predictor, *simulate(rows)) for name, predictor in uncalibrated().items()}
+
+
+class Served(torch.nn.Module):
+    """A predictor whose keywords of these `names` are positional, as exporters need them."""
+
+    def __init__(self, predictor, names):
+        super().__init__()
+        self.predictor, self.names = predictor, names
+
+    def forward(self, values, *given):
+        return self.predictor(values, **dict(zip(self.names, given, strict=True)))

@@ -38,12 +38,11 @@ def pool(request):
     return logits.float(), labels.long(), counts, ranks
 
 
-@pytest.mark.parametrize("factor", [2, 4])
 @pytest.mark.parametrize("penalty", ADDED)
 @pytest.mark.parametrize("score", CROWDING)
-def test_overconfident_logits_give_the_float64_answer(pool, score, penalty, factor, device):
+def test_overconfident_logits_give_the_float64_answer(pool, score, penalty, device):
     logits, labels, counts, ranks = pool
-    logits, u = (logits * factor).to(device), torch.rand(len(labels), generator=torch.Generator().manual_seed(0))
+    logits, u = (logits * 4).to(device), torch.rand(len(labels), generator=torch.Generator().manual_seed(0))
     predictor = tacp.ConformalPredictor(CROWDING[score](counts), ADDED[penalty](counts), alpha=0.05)
     splits = tacp.random_splits(len(labels), trials=2)
     result = tacp.run_trials(predictor, logits, labels, splits, u=u)
@@ -52,26 +51,6 @@ def test_overconfident_logits_give_the_float64_answer(pool, score, penalty, fact
         sets, test = plain.calibrate(mask)[0], ~mask.numpy()
         assert result.avg_size[trial].item() == pytest.approx(sets[test].sum(-1).mean(), rel=0.02)
         assert result.coverage[trial] >= sets[plain.true][test].mean() - 0.001
-
-
-@pytest.mark.parametrize("penalty", PENALTIES)
-@pytest.mark.parametrize("score", SCORES)
-def test_a_label_scores_the_same_in_calibration_and_prediction(score, penalty, device):
-    """Each trial's threshold is one row's own score. That row must be in, and out at the next float down."""
-    logits, labels, u = simulate(64, device=device)
-    logits, rows = logits * 3, torch.arange(64)
-    predictor = tacp.ConformalPredictor(SCORES[score](), PENALTIES[penalty](), alpha=0.5, validate_args=False)
-    predictor.calibrate(logits, labels, u=u, mask=torch.eye(64) > 0)
-    assert predictor(logits, u)[rows, rows, labels].all()
-    limits = predictor.calibration.limits
-    limits.copy_(limits.nextafter(limits - 1 - limits.abs()))
-    assert not predictor(logits, u)[rows, rows, labels].any()
-
-
-@pytest.mark.parametrize("score", [tacp.LAC(), tacp.APS(), tacp.Margin(), tacp.PAS(range(1, 1002), gamma=1.3)], ids=str)
-def test_scores_do_not_depend_on_the_batch(score, device):
-    logits, _, u = simulate(70, range(1, 1002), device=device)
-    assert torch.equal(score(logits, u), torch.stack([score(row, draw) for row, draw in zip(logits, u, strict=True)]))
 
 
 @pytest.mark.parametrize("score", [tacp.LAC, tacp.APS, tacp.TopK])

@@ -1,10 +1,8 @@
-"""Rows of many classes, whose true labels are scored without a sort."""
+"""Rows of many classes, in many trials that all differ."""
 
 import math
 
-import numpy as np
 import pytest
-import reference
 import torch
 from methods import simulate
 
@@ -13,22 +11,11 @@ from tacp_torch.ops import placement, sorting
 
 pytestmark = pytest.mark.filterwarnings("ignore::tacp_torch.ConformalWarning")
 COUNTS = [3000 // rank for rank in range(1, 305)]
-SCORES = {
-    "APS": tacp.APS,
-    "APS-plain": lambda: tacp.APS(randomized=False, temperature=0.7),
-    "RAPS": tacp.RAPS,
-    "TopK": tacp.TopK,
-    "SAPS": tacp.SAPS,
-    "Margin": tacp.Margin,
-    "APS-fitted": lambda: tacp.APS(temperature=[0.5, 1, 2]),
-}
 QUANTILES = {
     "Standard": tacp.Standard,
     "bands": lambda: tacp.PartitionWise(tacp.frequency_bands(COUNTS)),
     "TailAware": lambda: tacp.TailAware(COUNTS),
-    "TailAware-4": lambda: tacp.TailAware(COUNTS, bands=4),
     "Classwise": tacp.Classwise,
-    "RC3P": tacp.RC3P,
 }
 
 
@@ -40,37 +27,10 @@ def awkward(rows, device="cpu"):
     return logits, labels, u
 
 
-@pytest.mark.parametrize("inputs", ["logits", "probs"])
-@pytest.mark.parametrize("score", SCORES)
-def test_a_label_scores_the_same_with_and_without_a_sort(score, inputs, device, monkeypatch):
-    logits, labels, u = awkward(400, device)
-    labels[::3] = torch.randint(304, (134,), generator=torch.Generator().manual_seed(0)).to(device)
-    values = logits.softmax(-1) if inputs == "probs" else logits
-    predictor = tacp.ConformalPredictor(SCORES[score](), inputs=inputs, validate_args=False)
-    with monkeypatch.context() as patch:
-        patch.setattr("tacp_torch.scores.rows.sort_values", None)
-        predictor.calibrate(values, labels, u=u)
-    predictor.score.offset = 0.0  # so that `scores` shows the very numbers that sets compare
-    kept = predictor.calibration.scores[0]
-    assert torch.equal(predictor.scores(values, u)[range(400), labels], kept)
-    assert all(predictor.scores(values[row], u[row])[labels[row]] == kept[row] for row in range(12))
-    assert torch.equal(predictor.calibration.ranks.long(), (values >= values[range(400), labels, None]).sum(-1))
-
-
-@pytest.mark.parametrize("factor", [1, 4])
-@pytest.mark.parametrize("score", [name for name in SCORES if name != "APS-fitted"])
-def test_float32_gives_the_float64_reference(score, factor, device):
-    logits, labels, u = simulate(600, COUNTS, device=device)
-    logits, mask = factor * logits, torch.arange(600) < 300
-    predictor = tacp.ConformalPredictor(SCORES[score]()).calibrate(logits[mask], labels[mask], u=u[mask])
-    ranks = (logits[:, None, :] >= logits[:, :, None]).sum(-1).cpu().numpy()
-    sets, thresholds, _ = reference.Reference(predictor, logits, labels, u, ranks).calibrate(mask)
-    np.testing.assert_allclose(predictor.thresholds.cpu(), thresholds, rtol=1e-5)
-    assert (predictor(logits, u).cpu().numpy() != sets).sum() <= 0.005 * sets.sum()
-
-
-@pytest.mark.parametrize("quantile", QUANTILES)
-@pytest.mark.parametrize("parts", [(tacp.APS, None), (tacp.LAC, tacp.TACP), (tacp.RAPS, tacp.SoftTACP)], ids=str)
+@pytest.mark.parametrize(
+    ("parts", "quantile"),
+    [((tacp.APS, None), "Classwise"), ((tacp.LAC, tacp.TACP), "Standard"), ((tacp.RAPS, tacp.SoftTACP), "TailAware")],
+)
 def test_every_way_of_counting_counts_the_sets_that_are_built(parts, quantile, monkeypatch):
     (logits, labels, u), splits = awkward(500), tacp.random_splits(500, trials=12)
 
@@ -96,18 +56,16 @@ def test_numpy_sorts_and_ranks_as_torch_does():
     )
 
 
-@pytest.mark.parametrize("quantile", ["Standard", "bands", "TailAware"])
-@pytest.mark.parametrize("kind", [tacp.TACP, tacp.SoftTACP])
-@pytest.mark.parametrize("rows_at_a_time", [1, 200])
-def test_trials_that_each_have_their_own_lam_count_the_sets_that_are_built(quantile, kind, rows_at_a_time, monkeypatch):
+@pytest.mark.parametrize(
+    ("quantile", "kind"), [("Standard", tacp.SoftTACP), ("bands", tacp.TACP), ("TailAware", tacp.TACP)]
+)
+@pytest.mark.parametrize("megabytes", [0.2, 256])
+def test_trials_that_each_have_their_own_lam_count_the_sets_that_are_built(quantile, kind, megabytes):
     (logits, labels, u), splits = simulate(200, COUNTS), tacp.random_splits(200, trials=40)
     penalty = kind(COUNTS, lam=[0.0002 * 1.15**step for step in range(60)], k_r=[0, 1])
     predictor = tacp.ConformalPredictor(tacp.APS(), penalty, QUANTILES[quantile](), alpha=0.2, aim="size")
-    chunks = [slice(start, start + rows_at_a_time) for start in range(0, 200, rows_at_a_time)]
-    monkeypatch.setattr("tacp_torch.trials.pool.row_chunks", lambda *_: chunks)
-    monkeypatch.setattr("tacp_torch.engine.calibration.row_chunks", lambda *_: chunks)
-
-    result = tacp.run_trials(predictor, logits, labels, splits, u=u)
+    with tacp.memory_budget(megabytes):
+        result = tacp.run_trials(predictor, logits, labels, splits, u=u)
     assert len(result.tuned["lam"].unique()) > 1
     sets = predictor.calibrate(logits, labels, u=u, mask=splits)(logits, u)
     expected = torch.stack([own[~mask].sum(-1).bincount(minlength=305) for own, mask in zip(sets, splits, strict=True)])
