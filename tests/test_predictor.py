@@ -10,7 +10,6 @@ from methods import COUNTS, QUANTILES, SCORES, build, simulate
 
 import tacp_torch as tacp
 from tacp_torch import ConformalPredictor, ConformalWarning
-from tacp_torch.engine import records
 
 quiet = pytest.mark.filterwarnings("ignore::tacp_torch.ConformalWarning")
 
@@ -256,15 +255,15 @@ def test_thresholds_and_scores_are_in_published_units_and_read_only():
 
 
 def test_a_size_budget_samples_the_same_rows_whatever_the_batches(monkeypatch):
-    monkeypatch.setattr(records, "SAMPLE_ENTRIES", 8 * 300)
+    monkeypatch.setattr("tacp_torch.engine.sample.SAMPLE_ENTRIES", 8 * 300)
     logits, labels, _ = simulate(3000)
     samples = []
     for size in (3000, 170):
         calibrator = tacp.Calibrator(build("PAS", size_budget=1.2))
         for batch in zip(logits.split(size), labels.split(size), strict=True):
             calibrator.update(*batch)
-            assert sum(len(sample.ids) for sample in calibrator.rows._samples) <= 1.25 * 300
-        sample = calibrator.rows.labelled().sample
+            assert sum(len(sample.ids) for sample in calibrator._reservoir.pieces) <= 1.25 * 300
+        sample = calibrator.scores().sample
         assert torch.equal(sample.values, logits[sample.ids])
         samples.append(sample.ids.sort().values)
     assert torch.equal(*samples)

@@ -51,7 +51,7 @@ class CalibrationScores(NamedTuple):
 
     def followed_by(self, later: "CalibrationScores") -> "CalibrationScores":
         pairs = zip(self[:_BY_ROW], later[:_BY_ROW], strict=True)
-        by_row = (torch.cat(pair) if isinstance(pair[0], Tensor) else None for pair in pairs)
+        by_row = (torch.cat([a, b]) if isinstance(a, Tensor) and isinstance(b, Tensor) else None for a, b in pairs)
         return CalibrationScores._make([*by_row, *later[_BY_ROW:]])
 
     def sampled(self, limit: int) -> tuple[Tensor, Tensor]:

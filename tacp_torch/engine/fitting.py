@@ -1,5 +1,6 @@
 """Split conformal calibration, for T trials at once: tune on some rows, and take the thresholds from the others."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import torch
@@ -63,8 +64,9 @@ def at_another_alpha(method: Method, earlier: Calibration) -> Calibration:
 def take_thresholds(method: Method, kept: KeptScores, settings: Tensor, troubles: Troubles) -> Calibration:
     """The quantile of the `kept` scores, in each trial and group of rows. `settings` are `[T, R, P]`."""
     counted, num_groups = kept.counted(method.quantile), settings.shape[1]
+    members: Sequence[Tensor | slice] = [slice(None)] if kept.groups is None else _members(kept.groups)
     each = []
-    for group, own in enumerate([slice(None)] if kept.groups is None else _members(kept.groups)):
+    for group, own in enumerate(members):
         rows = TrueScores(kept.scores[:, own], kept.labels[own], kept.ranks[own], counted[:, own], kept.num_classes)
         rows = replace(rows, seed=kept.seed, troubles=troubles, unknown=_select(kept.unknown, own))
         each.append(_in_chunks(method, rows, settings[:, group]).map(lambda part: part[:, None]))

@@ -49,9 +49,19 @@ class Method(NamedTuple):
     def of(p: "ConformalPredictor") -> "Method":
         score, penalty = p.score, p.penalty
         return Method(
-            *(score, penalty, p.quantile, p.scaling),
-            *(p.alpha, p.confidence, p.tuning, p.size_budget, p.max_size, p.unknown_index),
-            *(p.inputs == "probs", p.allow_empty, p.validate_args),
+            score=score,
+            penalty=penalty,
+            quantile=p.quantile,
+            scaling=p.scaling,
+            alpha=p.alpha,
+            confidence=p.confidence,
+            tuning=p.tuning,
+            size_budget=p.size_budget,
+            max_size=p.max_size,
+            unknown_index=p.unknown_index,
+            are_probs=p.inputs == "probs",
+            allow_empty=p.allow_empty,
+            validate_args=p.validate_args,
             uses_draws=score.randomized or (penalty is not None and penalty.randomized),
             grid=p.calibration.grid,
         )

@@ -6,7 +6,6 @@ import numpy as np
 
 from tacp_torch.longtail import band_numbers
 from tacp_torch.quantiles import Classwise, InterpQ, LabelWeighted, PartitionWise, Standard, TailAware
-from tacp_torch.support.part import is_users_own
 
 
 class NamedBands(NamedTuple):
@@ -27,7 +26,7 @@ class Promise(NamedTuple):
 def promises_of(predictor: Any) -> list[Promise]:
     """Empty for a quantile that promises nothing, or whose clusters or formula cannot be told from its thresholds."""
     quantile, alpha, rows = predictor.quantile, predictor.alpha, calibration_rows(predictor)
-    if is_users_own(quantile):
+    if quantile.is_users_own:
         return []
     if isinstance(quantile, Standard):
         return [Promise(alpha, "all rows", rows)]

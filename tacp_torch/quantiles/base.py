@@ -177,6 +177,7 @@ class Quantile(Part):
 
     # The rest is for the engine.
 
+    k_r: float  # the last free rank, if `compute` gives a `lam`
     needs_ranks = False
     is_exact = True  # the guarantee holds in finite samples
     covers_unknown = False  # the guarantee is for all rows, those of unknown classes included

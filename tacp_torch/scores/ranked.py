@@ -27,7 +27,7 @@ class APS(RankScore):
         super().__init__(randomized=randomized, temperature=temperature)
 
     @staticmethod
-    def at_places(at: Places) -> Tensor:  # type: ignore[override]
+    def at_places(at: Places) -> Tensor:
         return at.prob * (at.u - 1) - at.mass_below
 
     def upper_bound(self, num_classes: int) -> float:

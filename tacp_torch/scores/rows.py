@@ -20,6 +20,7 @@ class Rows:
         self, values: Tensor, u: Tensor | None, are_probs: bool = False, temperature: Tensor | None = None
     ) -> None:
         self.values, self.draws, self.are_probs, self.temperature = values, u, are_probs, temperature
+        self.randomized = True  # if not, the score sees 1, though a penalty may still use the `draws`
         self.order: dict[str, Tensor] = {}  # `rising` and `ranks`, once they are known
 
     @property
@@ -29,7 +30,7 @@ class Rows:
     @property
     def u(self) -> Tensor:
         """`[N, 1]`, each example's uniform draw, shared by its labels."""
-        return torch.ones_like(self.values[:, :1]) if self.draws is None else self.draws
+        return self.draws if self.randomized and self.draws is not None else torch.ones_like(self.values[:, :1])
 
     @property
     def logits(self) -> Tensor:
@@ -65,8 +66,8 @@ class Rows:
             rows = Rows(self.values.clone(), self.u.clone() if randomized else None, self.are_probs, temperature)
             rows.order = {name: tensor.clone() for name, tensor in self.order.items()}
         else:
-            rows = Rows(self.values, self.draws if randomized else None, self.are_probs, temperature)
-            rows.order = self.order
+            rows = Rows(self.values, self.draws, self.are_probs, temperature)
+            rows.randomized, rows.order = randomized, self.order
         return rows
 
     def to_logits(self, values: Tensor) -> Tensor:

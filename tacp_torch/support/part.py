@@ -15,7 +15,7 @@ from torch import Tensor, nn
 from tacp_torch.support.arguments import as_written
 
 ModuleT = TypeVar("ModuleT", bound=nn.Module)
-PICKLE_FORMAT = 1  # one more for a part with assigned constants, which earlier releases would drop
+PICKLE_FORMAT = 2  # written only for a part with assigned constants, which earlier releases would drop
 
 
 class ArrayArgument(list[Any]):
@@ -145,11 +145,8 @@ class Part(nn.Module):
         state = self.__getstate__()
         if public_class(type(self).__name__) is not type(self) or "_arguments" not in state:
             return copyreg.__newobj__, (type(self),), state  # type: ignore[attr-defined]
-        return (
-            _rebuild,
-            (PICKLE_FORMAT + bool(self._assigned), type(self).__name__, state.pop("_arguments")),
-            _not_rebuilt(state),
-        )
+        version = PICKLE_FORMAT if self._assigned else 1
+        return _rebuild, (version, type(self).__name__, state.pop("_arguments")), _not_rebuilt(state)
 
     def __getstate__(self) -> dict[str, Any]:
         state = super().__getstate__()
@@ -197,7 +194,7 @@ def public_class(name: str) -> Any:
 
 
 def _rebuild(version: int, name: str, arguments: dict[str, Any]) -> Part:
-    if version > PICKLE_FORMAT + 1 or public_class(name) is None:
+    if version > PICKLE_FORMAT or public_class(name) is None:
         raise ValueError(f"This pickle holds a {name} from a newer release. Upgrade tacp_torch.")
     return public_class(name)(**arguments)
 

@@ -29,7 +29,6 @@ from lightning_kit import (
 )
 
 import tacp_torch as tacp
-from tacp_torch.engine import records
 from tacp_torch.lightning import trainer as trainer_module
 from tacp_torch.ops.draws import Stream, subsample
 
@@ -110,7 +109,7 @@ def test_rows_sorted_by_class_are_covered_in_validation_and_test():
 def test_whole_rows_are_bounded_and_coverage_stays_exact(monkeypatch):
     batches, kept = loader(*outputs(4000), batch_size=200), []
     unbounded = validate(lac(), Echo(), batches)
-    monkeypatch.setattr(records, "SAMPLE_ENTRIES", 600 * K)
+    monkeypatch.setattr("tacp_torch.engine.sample.SAMPLE_ENTRIES", 600 * K)
     callback = lac()
 
     class Watching(Echo):

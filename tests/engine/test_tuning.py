@@ -77,7 +77,7 @@ def test_an_open_gap_and_large_sets_are_warned_of():
     with pytest.warns(ConformalWarning, match=r"left most of the head-tail gap open.*TailAware") as caught:
         ConformalPredictor(tacp.LAC(), tacp.TACP(counts, k_r=[1, 2])).calibrate(logits, labels)
     assert [item.message.kind for item in caught] == ["open-gap"]
-    with pytest.warns(ConformalWarning, match=r"left most of the gap between classes.*frequency_bands"):
+    with pytest.warns(ConformalWarning, match=r"left most of the gap between classes.*for_long_tail"):
         ConformalPredictor(tacp.LAC(), tacp.SoftTACP(counts, k_r=1)).calibrate(logits, labels)
     data = example_outputs()
     with pytest.warns(ConformalWarning, match="large sets.*size_budget"):

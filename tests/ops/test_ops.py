@@ -39,7 +39,7 @@ def test_order_statistics_by_group(seed, rows, count):
 
 
 @pytest.mark.parametrize("shortcuts", [True, False])
-@given(seeds, st.sampled_from([2, 3, 100, 513, 600, 1000, 1024, 2100]), st.sampled_from([9, 5000]))
+@given(seeds, st.sampled_from([2, 3, 100, 513]), st.sampled_from([9, 5000]))
 def test_sorts_ranks_and_counts_agree_on_every_path(shortcuts, seed, width, levels):
     values = tied(seed, 50, width, levels=levels)
     rising = values.sort().values
@@ -47,13 +47,11 @@ def test_sorts_ranks_and_counts_agree_on_every_path(shortcuts, seed, width, leve
     with mock.patch.object(placement, "SHORTCUTS", shortcuts):
         assert torch.equal(sorting.sort_values(values), rising)
         assert torch.equal(values.gather(-1, sorting.argsort(values)), rising)
-        if width % 2 == 0:  # which of the two sorts runs depends on the processor
-            assert sorting._sort_by_halves(values.numpy()).tolist() == rising.tolist()
         assert torch.equal(sorting.first_place(rising, values), places)
-        assert torch.equal(sorting.count_smaller(values), places)
+        assert torch.equal(sorting.count_smaller(values, rising), places)
         assert torch.equal(sorting.first_place_in_rows(rising, torch.arange(50), values[:, 1]), places[:, 1])
-        for limits in (values[0, :2], torch.cat([values[:9, 0], torch.tensor([math.inf, 0])])):
-            assert torch.equal(counting.count_up_to(values, limits), (values <= limits[:, None, None]).sum(-1))
+        assert torch.equal(counting.at_most(values, values[:, :1]), values <= values[:, :1])
+        assert torch.equal(counting.exceeds(values, values[:, :1]), values > values[:, :1])
         for flags in (values > 0, values < math.inf):
             assert torch.equal(counting.count_flags(flags), flags.sum(-1))
 

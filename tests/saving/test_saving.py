@@ -153,6 +153,17 @@ def test_format_2_still_opens(path):
     assert b'\\"format\\": 2' in path.read_bytes()
 
 
+@pytest.mark.filterwarnings("ignore::tacp_torch.ConformalWarning")
+@pytest.mark.parametrize("path", sorted(FIXTURES.with_name("format3").glob("*.tacp")), ids=lambda path: path.stem)
+def test_format_3_still_opens(path):
+    expected = {name: torch.from_numpy(array) for name, array in np.load(path.with_name("expected.npz")).items()}
+    predictor = tacp.load(path)
+    assert torch.equal(predictor(expected["logits"], expected["u"]), expected[f"{path.name}/sets"])
+    other = predictor.with_alpha(0.3)(expected["logits"], expected["u"])
+    assert torch.equal(other, expected[f"{path.name}/sets_at_0.3"])
+    assert b'\\"format\\": 3' in path.read_bytes()
+
+
 def test_every_built_in_class_has_a_fixture():
     used = {
         type(part).__name__ for path in FIXTURES.parent.glob("format*/*.tacp") for part in tacp.load(path).modules()
@@ -181,7 +192,7 @@ def test_newer_files_ask_for_an_upgrade(cases, tmp_path):
     content = to_bytes(cases["lac"])
     assert from_bytes(rewritten(content, lambda about: about.update(remark="ignored"))).is_calibrated
     for message, change in {
-        "format 3.*Upgrade": lambda about: about.update(format=3),
+        "format 4.*Upgrade": lambda about: about.update(format=4),
         "Novel.*Upgrade": lambda about: about["predictor"]["arguments"]["score"].update({"class": "Novel"}),
         "novel.*upgrade": lambda about: about["predictor"]["arguments"].update(novel=1),
     }.items():

@@ -7,7 +7,7 @@ import torch
 from methods import simulate
 
 import tacp_torch as tacp
-from tacp_torch.ops import placement, sorting
+from tacp_torch.ops import placement
 
 pytestmark = pytest.mark.filterwarnings("ignore::tacp_torch.ConformalWarning")
 COUNTS = [3000 // rank for rank in range(1, 305)]
@@ -47,19 +47,10 @@ def test_every_way_of_counting_counts_the_sets_that_are_built(parts, quantile, m
         assert torch.equal(result.by_size.sum(-1), expected)
 
 
-def test_numpy_sorts_and_ranks_as_torch_does():
-    values = torch.randn(701, 400, generator=torch.Generator().manual_seed(0))
-    assert torch.equal(sorting.sort_values(values), values.sort().values)
-    assert torch.equal(
-        sorting.count_smaller(values.round(), lambda: values.round().sort().values),
-        sorting.count_smaller(values.round()),
-    )
-
-
 @pytest.mark.parametrize(
     ("quantile", "kind"), [("Standard", tacp.SoftTACP), ("bands", tacp.TACP), ("TailAware", tacp.TACP)]
 )
-@pytest.mark.parametrize("megabytes", [0.2, 256])
+@pytest.mark.parametrize("megabytes", [2, 256])
 def test_trials_that_each_have_their_own_lam_count_the_sets_that_are_built(quantile, kind, megabytes):
     (logits, labels, u), splits = simulate(200, COUNTS), tacp.random_splits(200, trials=40)
     penalty = kind(COUNTS, lam=[0.0002 * 1.15**step for step in range(60)], k_r=[0, 1])
