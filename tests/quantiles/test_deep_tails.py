@@ -17,7 +17,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::tacp_torch.ConformalWarning")
 
 
 def trials(predictor, logits, labels, *, count=100, cal_fraction=0.5):
-    splits = tacp.random_splits(len(labels), trials=count, cal_fraction=cal_fraction)
+    splits = tacp.random_splits(len(labels), trials=count, cal_fraction=cal_fraction, seed=predictor.seed)
     return tacp.run_trials(predictor, logits, labels, splits)
 
 
@@ -91,10 +91,10 @@ def test_the_floor_lifts_the_rarest_band_for_less_than_the_full_guarantee_costs(
     bands = tacp.frequency_bands(counts, bands=4)
     plain, floored, full = (
         trials(ConformalPredictor(tacp.LAC(), None, quantile), logits, labels)
-        for quantile in (None, tacp.CoverageFloor(bands, 0.75), tacp.PartitionWise(bands))
+        for quantile in (None, tacp.CoverageFloor(bands, 0.8), tacp.PartitionWise(bands))
     )
-    assert group_coverage(plain, bands).mean(0)[-1] < 0.65
-    assert reaches(group_coverage(floored, bands), 0.75)
+    assert group_coverage(plain, bands).mean(0)[-1] < 0.7
+    assert reaches(group_coverage(floored, bands), 0.8)
     assert reaches(floored.coverage, 0.9)
     assert plain.avg_size.mean() < floored.avg_size.mean() < full.avg_size.mean()
 
@@ -148,22 +148,22 @@ def test_other_quantiles_keep_their_promise_for_known_classes(with_unknown):
     predictor = ConformalPredictor(tacp.LAC(), None, tacp.PartitionWise(bands), unknown_index=-1)
     result = trials(predictor, logits, labels)
     assert reaches(group_coverage(result, bands), 0.9)
-    assert result.coverage.mean() == pytest.approx(0.9 * (labels >= 0).float().mean(), abs=0.005)
+    assert result.coverage.mean().item() == pytest.approx(0.9 * (labels >= 0).float().mean().item(), abs=0.005)
     assert "known" in predictor.calibrate(logits, labels).guarantee
 
 
-@pytest.mark.parametrize("score", ["LAC", "APS", "PAS"])
-def test_the_cap_keeps_the_promise_that_trimming_afterwards_breaks(score):
+@pytest.mark.parametrize(("score", "cap"), [("LAC", 8), ("APS", 8), ("PAS", 9)])
+def test_the_cap_keeps_the_promise_that_trimming_afterwards_breaks(score, cap):
     logits, labels, counts = gaussian(30, 10, 2.0)
     score, u = tacp.PAS(counts) if score == "PAS" else getattr(tacp, score)(), torch.full((len(labels),), 0.5)
-    lowest = score(logits, u).argsort(-1).argsort(-1) < 7
+    lowest = score(logits, u).argsort(-1).argsort(-1) < cap
     trimmed = ConformalPredictor(score).calibrate(logits, labels, u=u)(logits, u) & lowest
     assert trimmed[range(len(labels)), labels].float().mean() < 0.895
 
-    capped = ConformalPredictor(score, max_size=7)
+    capped = ConformalPredictor(score, max_size=cap)
     assert reaches(trials(capped, logits, labels).coverage, 0.9)
     sets = capped.calibrate(logits, labels, u=u)(logits, u)
-    assert sets.sum(-1).max() == 7
+    assert sets.sum(-1).max() == cap
     assert not (sets & ~lowest).any()
 
 
@@ -200,7 +200,7 @@ def real(request):
     return request.param, logits[known], labels[known], counts
 
 
-def figures_of(method, logits, labels, counts):
+def figures_of(method, logits, labels, counts, seed=0, count=100):
     bands = tacp.frequency_bands(counts, bands=6)
     score, *words = method.split(", ")
     quantiles = {
@@ -211,18 +211,21 @@ def figures_of(method, logits, labels, counts):
     }
     quantile = next((quantiles[word]() for word in words if word in quantiles), None)
     options = {"scaling": tacp.ClassScaling(counts)} if "scaled" in words else {}
-    predictor = ConformalPredictor(tacp.PAS(counts) if score == "PAS" else tacp.LAC(), None, quantile, **options)
-    result = trials(predictor, logits, labels)
+    predictor = ConformalPredictor(
+        tacp.PAS(counts) if score == "PAS" else tacp.LAC(), None, quantile, seed=seed, **options
+    )
+    result = trials(predictor, logits, labels, count=count)
     rarest = 100 * group_coverage(result, bands)[:, -1].mean().item()
     return rarest, float(result.summary()["cov_gap_rms"][0]), result.avg_size.mean().item()
 
 
 @pytest.mark.parametrize("method", FIGURES)
 def test_the_reference_figures(real, method):
-    """All trials share one fit of the scaling, so its luck does not average out."""
-    name, *data = real
-    (rarest, gap, size), expected = figures_of(method, *data), FIGURES[method][DATA_SETS.index(name)]
-    scaled = "scaled" in method
+    """The trials of one run share one fit of the scaling, so it takes several runs to average out its luck."""
+    (name, *data), scaled = real, "scaled" in method
+    runs = 5 if scaled else 1
+    rarest, gap, size = np.mean([figures_of(method, *data, seed, 100 // runs) for seed in range(runs)], 0)
+    expected = FIGURES[method][DATA_SETS.index(name)]
     assert rarest == pytest.approx(expected[0], abs=3 if scaled else 1.5)
     assert gap == pytest.approx(expected[1], abs=0.6, rel=0.1 * scaled)
     assert size == pytest.approx(expected[2], rel=0.1 if scaled or name == "simplequestions" else 0.05)

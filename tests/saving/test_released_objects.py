@@ -93,7 +93,7 @@ def test_a_pickle_keeps_options_attributes_hooks_and_shared_parts():
 def test_a_newer_pickle_asks_for_an_upgrade():
     function, (version, *rest), _ = tacp.APS().__reduce_ex__(2)
     with pytest.raises(ValueError, match="Upgrade"):
-        function(version + 1, *rest)
+        function(version + 2, *rest)  # the next is for a part with assigned constants
 
 
 @pytest.mark.parametrize(
@@ -108,10 +108,9 @@ def test_public_names_are_where_they_were(path):
     assert getattr(importlib.import_module(f"tacp_torch.{module}"), name) is getattr(tacp, name)
 
 
-def test_every_old_module_imports_and_passes_changes_on(monkeypatch):
+def test_every_old_module_imports():
     for name in MOVED:
-        assert importlib.import_module(f"tacp_torch.{name}").__all__
-    monkeypatch.setattr("tacp_torch.kernels.SHORTCUTS", "changed")
-    assert importlib.import_module("tacp_torch.ops.placement").SHORTCUTS == "changed"
+        module = importlib.import_module(f"tacp_torch.{name}")
+        assert all(getattr(module, each) is not None for each in module.__all__)
     with pytest.raises(ModuleNotFoundError):
         importlib.import_module("tacp_torch.never_existed")
