@@ -18,7 +18,7 @@ def in_graph() -> bool:
 
 def in_export() -> bool:
     """Whether the graph is being made for another runtime, which may lower its precision."""
-    return torch.compiler.is_exporting() or torch._C._is_tracing()
+    return torch.compiler.is_exporting() or torch.jit.is_tracing()
 
 
 def sorts_slowly(tensor: Tensor) -> bool:

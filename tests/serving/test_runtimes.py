@@ -243,7 +243,9 @@ def test_a_gpus_budget_follows_its_memory(monkeypatch):
         like = torch.empty(1, device=device)
     monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
     monkeypatch.setattr(torch.cuda, "get_device_properties", lambda _: type("Card", (), {"total_memory": 80 * 2**30}))
-    monkeypatch.setattr(memory, "_share_of", memory._share_of.__wrapped__)
+    monkeypatch.setattr(torch.cuda, "memory_allocated", lambda _: 74 * 2**30)
+    assert memory.budget(like) == 3 * 2**30
+    monkeypatch.setattr(torch.cuda, "memory_allocated", lambda _: 0)
     assert (memory.budget(like), memory.budget(torch.empty(1))) == (10 * 2**30, 256 * 2**20)
     with tacp.memory_budget(64):
         assert memory.budget(like) == 64 * 2**20
