@@ -14,7 +14,7 @@ from torch import Tensor
 
 from tacp_torch.scores import Score
 from tacp_torch.support.arguments import one_of
-from tacp_torch.support.inputs import as_labelled_rows, check_labels
+from tacp_torch.support.inputs import as_labelled_rows, check_labels, look_like_probs
 from tacp_torch.support.part import moved_to
 from tacp_torch.support.warning import warn
 
@@ -128,7 +128,7 @@ def check_scale(values: Tensor, labels: Tensor, are_probs: bool, score: Score | 
     A weak model is unsure too, but multiplying its logits makes their log loss worse. A cosine head's gets better.
     """
     temperature, *others = (1.0,) if score is None else score.tunable_values().get("temperature", (1.0,))
-    if others or len(labels) < _LEAST_ROWS:
+    if others or len(labels) < _LEAST_ROWS or (not are_probs and look_like_probs(values)):  # that has its own warning
         return
     values, labels = values.cpu().float(), labels.cpu()[:, None]
     unscaled = values.log() if are_probs else values

@@ -52,10 +52,6 @@ class Grid:
         self.options = {name: [number(name, v, -torch.inf) for v in some] for name, some in values.items()}
         self.names, self.score_names = tuple(self.options), tuple(self.keywords)
         self.temperatures = tuple(self.options.get("temperature", (1.0,)))
-        ends = {name: score.open_ends().get(keyword, ()) for name, keyword in self.keywords.items()}
-        if penalty is not None and penalty.lam is None:
-            ends["lam"] = (self.options["lam"][-1],)
-        self.open_ends = [(n, e, e * 2 if e == max(self.options[n]) else e / 2) for n in ends for e in ends[n]]
 
         for_size = tuple(name for name, keyword in self.keywords.items() if keyword in score.tuned_for_size)
         adjustments = [name for name in self.names if name not in ("temperature", "k_r", *for_size)]
@@ -74,6 +70,11 @@ class Grid:
         plan = [(aim, searched)] if aim else plan
         self.stages = [self._stage(*step, score, penalty) for step in plan if set(step[1]) & set(self.varying)]
         self.needs_sizes = self.has_unadjusted or any(stage.aim == "size" for stage in self.stages)
+
+        ends = {name: score.open_ends().get(keyword, ()) for name, keyword in self.keywords.items()}
+        if penalty is not None and penalty.lam is None and not any(stage.solved for stage in self.stages):
+            ends["lam"] = (self.options["lam"][-1],)
+        self.open_ends = [(n, e, e * 2 if e == max(self.options[n]) else e / 2) for n in ends for e in ends[n]]
 
     def _combinations(self, names: Sequence[str]) -> list[tuple[float, ...]]:
         return list(product(*(self.options[name] for name in names)))

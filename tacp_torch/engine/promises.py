@@ -54,10 +54,10 @@ def calibration_rows(predictor: Any, weight_power: int = 0) -> np.ndarray:
 
 def bands_of(predictor: Any) -> NamedBands | None:
     """The bands to report on: the quantile's, or else a penalty's head and tail, or else those of the class counts."""
-    own = predictor.quantile.class_groups()
+    own = getattr(predictor.quantile, "group_index", None)
     head = None if predictor.head is None else predictor.head.cpu().numpy()
-    if isinstance(own, np.ndarray):
-        given = predictor.quantile.arguments().get("groups", own)  # so that bands keep the user's numbers
+    if own is not None:
+        given = predictor.quantile.arguments().get("groups", own.tolist())  # so that bands keep the user's numbers
     elif head is not None:
         given = head
     elif predictor.class_counts is not None:

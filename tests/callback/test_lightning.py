@@ -114,7 +114,9 @@ def test_whole_rows_are_bounded_and_coverage_stays_exact(monkeypatch):
 
     class Watching(Echo):
         def on_validation_batch_end(self, *args):
-            kept.append(sum(len(sample.values) for sample in callback._epoch.collectors[0].calibrator._samples))
+            kept.append(
+                sum(len(sample.values) for sample in callback._epoch.collectors[0].calibrator._reservoir.pieces)
+            )
 
     bounded = validate(callback, Watching(), batches)
     assert max(kept) <= 750

@@ -110,7 +110,7 @@ def test_the_printed_command_and_python_build_the_method_that_was_measured(capsy
 )
 def test_every_method_has_a_command_that_builds_it(monkeypatch, options):
     built = []
-    monkeypatch.setattr("tacp_torch.cli.work.calibrate.save", lambda predictor, *_, **__: built.append(predictor))
+    monkeypatch.setattr("tacp_torch.ConformalPredictor.save", lambda predictor, *_, **__: built.append(predictor))
     parser, catalogue = argparse.ArgumentParser(), Catalogue(DATA.class_counts.tolist(), **options)
     calibrate.add_arguments(parser)
     candidates = catalogue.candidates(list(METHODS), ["raps"], ["holdout", "reuse"])
