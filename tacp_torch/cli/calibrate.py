@@ -6,12 +6,12 @@ from functools import partial
 from typing import Any
 
 from tacp_torch.cli.inputs import add_input_arguments, add_shift_arguments, input_files
-from tacp_torch.cli.options import ALPHA, BANDS, ETA, PATH, RATIO, SEED, check_inputs, check_outputs, grid
+from tacp_torch.cli.options import ALPHA, BANDS, COUNT, ETA, FLOOR, PATH, RATIO, SEED, check_inputs, check_outputs, grid
 from tacp_torch.cli.parts import PARTS, check_options
 from tacp_torch.comparison.names import AIMS, spelt_as
 
 HELP = "Calibrate a predictor on a model's logits and labels, and save it."
-EXAMPLE = "tacp calibrate val.npz -o predictor.tacp --score pas --quantile partition-wise --bands 6"
+EXAMPLE = "tacp calibrate val.npz -o predictor.tacp --score pas --quantile partial-pooling"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -37,7 +37,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default="holdout",
         help="tune on half the rows, with an exact guarantee, or on all, as the paper does (default: holdout)",
     )
-    add("--size-budget", type=RATIO, metavar="RATIO", help="keep the sets within RATIO times the unadjusted score's")
+    add("--scaling", action="store_true", help="fit a ClassScaling to some of the rows, and apply it before the score")
+    add("--max-size", type=COUNT, metavar="N", help="put at most N labels in a set, under the same guarantee")
+    add(
+        "--size-budget",
+        type=RATIO,
+        metavar="RATIO",
+        help="tune within RATIO times the unadjusted score's sets; with a guarantee for bands or classes, warn if the "
+        "sets are over RATIO times the ordinary size",
+    )
     add(
         "--aim",
         choices=tuple(AIMS),
@@ -59,9 +67,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--bands",
         type=BANDS,
         metavar="N",
-        help="tail-aware, partition-wise: bands of classes by frequency (default: 2)",
+        help="bands of classes by frequency, for tail-aware and partition-wise (default: 2), and for partial-pooling "
+        "and coverage-floor (default: 6)",
     )
-    add("--eta", type=ETA, help="tacp, tail-aware, partition-wise: the head's share of the training set (default: 0.5)")
+    add("--eta", type=ETA, help="tacp, and wherever --bands applies: the head's share of training (default: 0.5)")
+    add("--strength", type=float, metavar="X", help="partial-pooling: how many rows a band counts as (default: 8)")
+    add("--floor", type=FLOOR, metavar="P", help="coverage-floor: the coverage of each band, such as 0.7 (required)")
+    add("--scaling-rows", type=COUNT, metavar="N", help="--scaling: the rows set aside to fit it (default: 400)")
     add("--lam", type=grid, metavar="GRID", help="tacp, stacp: the strength (default: fit)")
     add(
         "--k-r",

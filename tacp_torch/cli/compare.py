@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 from tacp_torch.cli.inputs import add_input_arguments, add_shift_arguments, input_files, refuse_options_without_file
-from tacp_torch.cli.options import ALPHA, COUNT, ETA, PATH, RATIO, SEED, check_inputs, check_outputs, grid
+from tacp_torch.cli.options import ALPHA, COUNT, ETA, FLOOR, PATH, RATIO, SEED, check_inputs, check_outputs, grid
 from tacp_torch.comparison.names import AIMS, METHODS, SCORE_NAMES, SIZE_BUDGET, chosen
 
 HELP = "Compare conformal methods on a model's logits, and recommend one."
@@ -61,6 +61,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="GRID",
         help="divide the logits by it: one number, several with commas to tune on, or 'fit' (default: 1)",
     )
+    add("--floor", type=FLOOR, metavar="P", help="measure coverage-floor and pas-floor with this coverage of each band")
+    add("--scaling", action="store_true", help="apply a ClassScaling before every method's score")
+    add("--max-size", type=COUNT, metavar="N", help="put at most N labels in any method's sets")
     add("--trials", type=COUNT, default=100, help="the number of random half splits (default: 100)")
     add("--seed", type=SEED, default=0, help="for the splits and the draws (default: 0)")
 

@@ -29,6 +29,7 @@ def bounded(kind: type, accepts: Callable[[float], bool], expected: str) -> Call
 ALPHA = bounded(float, lambda v: 0 < v < 1, "a share of misses between 0 and 1 (0.1 asks for 90% coverage)")
 ETA = bounded(float, lambda v: 0 < v < 1, "a share between 0 and 1, such as 0.5")
 CONFIDENCE = bounded(float, lambda v: 0 < v < 1, "a probability between 0 and 1, such as 0.95")
+FLOOR = bounded(float, lambda v: 0 < v < 1, "a coverage between 0 and 1, such as 0.7")
 BANDS = bounded(int, lambda v: v >= 2, "a whole number from 2 up")
 RATIO = bounded(float, lambda v: v > 0, "a positive ratio, such as 1.5")
 COUNT = bounded(int, lambda v: v >= 1, "a whole number from 1 up")

@@ -25,6 +25,8 @@ PARTS: dict[str, dict[str, tuple[str | None, dict[str, str]]]] = {
         "standard": ("Standard", {}),
         "tail-aware": ("TailAware", {"bands": "bands", "eta": "eta", "k_r": "k_r"}),
         "partition-wise": ("PartitionWise", {"bands": "bands", "eta": "eta"}),
+        "partial-pooling": ("PartialPooling", {"bands": "bands", "eta": "eta", "strength": "strength"}),
+        "coverage-floor": ("CoverageFloor", {"bands": "bands", "eta": "eta", "floor": "coverage"}),
         "classwise": ("Classwise", {}),
         "clustered": ("Clustered", {"num_clusters": "num_clusters", "cluster_fraction": "cluster_fraction"}),
         "rc3p": ("RC3P", {"relax": "relax"}),
@@ -34,8 +36,12 @@ PARTS: dict[str, dict[str, tuple[str | None, dict[str, str]]]] = {
 }
 """For each slot and choice: the class in `tacp_torch`, and the argument that each option of the command sets."""
 
-NEED_COUNTS = ("pas", "tacp", "stacp", "tail-aware", "partition-wise")
-SHARED = ("alpha", "confidence", "tuning", "size_budget", "aim")
+GROUPED = {"partition-wise": None, "partial-pooling": 6, "coverage-floor": 6}
+"""The quantiles that take groups of classes, with their default number of bands. None is the head and the tail."""
+
+ON_BANDS = ("tail-aware", *GROUPED)
+NEED_COUNTS = ("pas", "tacp", "stacp", *ON_BANDS)
+SHARED = ("alpha", "confidence", "tuning", "size_budget", "aim", "max_size")
 """The options that are the predictor's own arguments, under the same names."""
 
 
@@ -58,6 +64,10 @@ def check_options(args: argparse.Namespace) -> None:
             raise ValueError(f"{flag(option)} applies only with {' or '.join(users)}. Leave it out.")
     if args.quantile == "interpq" and "tau" not in args:
         raise ValueError("--quantile interpq needs --tau, the weight of the classwise threshold, such as 0.99.")
+    if args.quantile == "coverage-floor" and "floor" not in args:
+        raise ValueError("--quantile coverage-floor needs --floor, the coverage of each band, such as 0.7.")
+    if "scaling_rows" in args and not args.scaling:
+        raise ValueError("--scaling-rows applies only with --scaling. Add that, or leave it out.")
     if args.quantile == "tail-aware" and not isinstance(getattr(args, "k_r", 0.0), float):
         raise ValueError("--quantile tail-aware tunes nothing, so --k-r must be one number, such as 3.")
 
@@ -65,7 +75,7 @@ def check_options(args: argparse.Namespace) -> None:
 def flags_of(predictor: Any, grouping: Mapping[str, Any]) -> list[str]:
     """The words after which `tacp calibrate` builds a predictor that `tacp compare` measured.
 
-    `PartitionWise` remembers only its groups, so `grouping` gives the `bands` and `eta` that made them.
+    A quantile on groups remembers only those, so `grouping` gives the `bands` and `eta` that made them.
     """
     words: list[str] = []
     for slot, choices in PARTS.items():
@@ -74,9 +84,11 @@ def flags_of(predictor: Any, grouping: Mapping[str, Any]) -> list[str]:
             continue
         name, options = next((name, own) for name, (kind, own) in choices.items() if kind == type(part).__name__)
         values, defaults = part.arguments(), part.defaults()
-        if name == "partition-wise":
-            values, defaults = grouping, {"bands": None, "eta": 0.5}
+        if name in GROUPED:
+            values, defaults = {**values, **grouping}, {**defaults, "bands": GROUPED[name], "eta": 0.5}
         words += [flag(slot), name, *_changed(options, values, defaults)]
+    if predictor.scaling is not None:
+        words.append("--scaling")
     shared = {name: name for name in SHARED if name != "tuning" or predictor.calibration.grid.varying}
     return words + _changed(shared, predictor.arguments(), predictor.defaults())
 

@@ -20,7 +20,7 @@ from tacp_torch.predictor import ConformalPredictor
 from tacp_torch.support.arguments import PerClass, one_of, per_class
 from tacp_torch.support.inputs import as_labelled_rows, check_labels, check_values, look_like_probs
 from tacp_torch.support.rowwise import as_groups, as_weights, check_row_weights
-from tacp_torch.support.warning import ConformalWarning, collected_warnings
+from tacp_torch.support.warning import ConformalWarning, OutOfReachError, collected_warnings
 from tacp_torch.trials import Pool
 from tacp_torch.trials.results import TrialResult
 
@@ -46,7 +46,8 @@ class Note(str):
 class Bench:
     """A pool of labelled rows and its half splits. What the data keep a method from doing collects in `notes`.
 
-    With `weights` or a `target` mix, test rows count as they would in deployment.
+    With `weights` or a `target` mix, test rows count as they would in deployment. A target has no share for rows of
+    unknown classes, so they are then left out.
     """
 
     def __init__(
@@ -62,17 +63,26 @@ class Bench:
         groups: Tensor | None = None,
         group_names: Mapping[int, str] | None = None,
         target: PerClass | None = None,
+        unknown_index: int | None = None,
     ) -> None:
         probs = one_of("inputs", inputs, "logits", "probs") == "probs"
         counts = None if class_counts is None else per_class("class_counts", class_counts)
         logits, self.labels, lead = as_labelled_rows(logits, labels, -1, None if counts is None else len(counts))
+        self.weights, self.groups = as_weights(weights, lead, logits), as_groups(groups, lead, logits)
+        self.unknown_index = unknown_index
+        if unknown_index is not None and weights is not None:
+            raise ValueError("`weights` cannot go with `unknown_index` in a comparison. Remove the unknown rows.")
+        if unknown_index is not None and target is not None:
+            known = self.labels != unknown_index
+            logits, self.labels = logits[known], self.labels[known]
+            self.groups = None if self.groups is None else self.groups[known]
+        self.known_labels = self.labels if unknown_index is None else self.labels[self.labels != unknown_index]
         self.rows, self.num_classes = logits.shape
         if self.rows < 2:
             raise ValueError(f"A split needs at least 2 rows, but there are {self.rows}. Pass the whole held-out set.")
-        check_labels(self.labels, self.num_classes)
+        check_labels(self.known_labels, self.num_classes)
         check_values(logits.float() if logits.dtype.itemsize < 4 else logits, probs)
         self.logits, self.inputs, self.seed, self.group_names = logits, inputs, seed, group_names or {}
-        self.weights, self.groups = as_weights(weights, lead, logits), as_groups(groups, lead, logits)
         check_row_weights(self.weights)
         self.target: list[float] | None = None if target is None else per_class("target", target).tolist()
         self._importance = self._deployment()
@@ -81,6 +91,10 @@ class Bench:
         self.splits = random_splits(self.rows, trials=trials, seed=seed, device=logits.device)
         self._pool = Pool(logits, self.labels, seed=seed)
         self._general = [ESTIMATED] if self.estimated else []
+        if unknown_index is not None and target is not None:
+            self._general.append(
+                "Any rows of unknown classes are left out, since the target mix has no share for them."
+            )
         if not probs and look_like_probs(logits):
             self._general.append('The logits look like probabilities. If they are, pass --probs or inputs="probs".')
         self._troubles: dict[str, tuple[str, dict[str, None]]] = {}
@@ -99,10 +113,33 @@ class Bench:
         return head
 
     def run(self, candidates: Sequence[Candidate], head: Tensor, *, progress: bool = False) -> list[Entry]:
-        """Measure each candidate, with a bar if `progress` and stderr is a terminal."""
+        """Measure each candidate, with a bar if `progress` and stderr is a terminal.
+
+        One whose promise is out of reach is left out with a note, unless it is the yardstick or none would be left.
+        """
+        entries, failures = [], []
         quiet = not (progress and sys.stderr is not None and sys.stderr.isatty())
         with tqdm(candidates, unit="method", leave=False, disable=quiet) as bar:
-            return [self.measure(candidate, head) for candidate in bar]
+            for candidate in bar:
+                try:
+                    entries.append(self.measure(candidate, head))
+                except OutOfReachError:
+                    failures.append(candidate)
+                    is_yardstick = candidate.method == "standard" and candidate is candidates[0]
+                    if is_yardstick or len(failures) == len(candidates):
+                        raise
+        if failures:
+            names = ", ".join(dict.fromkeys(METHODS[candidate.method] for candidate in failures))
+            self._general.append(f"Left out where the promise is out of reach on half of these rows: {names}.")
+        return entries
+
+    def mean_size(self, candidate: Candidate, head: Tensor) -> float:
+        """Of the candidate's sets, without any note. It is infinite if the promise is out of reach."""
+        with collected_warnings():
+            try:
+                return float(self._trials(candidate.predictor, head).avg_size.cpu().double().mean())
+            except OutOfReachError:
+                return math.inf
 
     def measure(self, candidate: Candidate, head: Tensor) -> Entry:
         with collected_warnings() as messages:
@@ -118,11 +155,14 @@ class Bench:
         # Within one pool a valid method's coverage averages at least 1 − α, and only the choice of splits is luck.
         # A split varies by its N/2 test rows and by the N/4 or more that set the threshold.
         luck = math.sqrt(result.alpha * (1 - result.alpha) * 6 / rows / len(self.splits))
+        promised = float(figures["coverage"].mean())
+        if len(self.known_labels) < self.rows and not candidate.predictor.quantile.covers_unknown:
+            promised = float(result.by_class[..., 1].sum() / result.by_class.sum())
         return Entry(
             **{**candidate._asdict(), "setting": dict(candidate.setting)},
             figures=figures,
             class_coverage=result.class_coverage.cpu().nanmean(0),
-            under_covers=float(figures["coverage"].mean()) < 1 - result.alpha - 3 * luck,
+            under_covers=promised < 1 - result.alpha - 3 * luck,
             by_class=result.by_class.cpu().sum(0),
             cov_gap_rms=rms,
             group_coverage=self._by_group(result),
@@ -147,6 +187,8 @@ class Bench:
     def _trials(self, predictor: ConformalPredictor, head: Tensor) -> TrialResult:
         if self._importance is None:
             return self._pool.run(predictor, self.splits, head=head, class_counts=self.class_counts, groups=self.groups)
+        if predictor.scaling is not None:
+            raise ValueError("`scaling` cannot be compared under `weights` or a `target`. Leave it out.")
         rows = self.logits, self.labels, self.splits, self._importance
         result = weighted_trials(predictor, *rows, weights=self.weights, groups=self.groups, seed=self.seed)
         counts = torch.tensor(self.class_counts, device=self.labels.device) if sum(self.class_counts) > 1.5 else None

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from tacp_torch.comparison.entry import Entry
 from tacp_torch.comparison.names import AIMS
 from tacp_torch.comparison.report import wrapped
-from tacp_torch.quantiles import PartitionWise, Standard, TailAware
+from tacp_torch.quantiles import Standard
 from tacp_torch.trials.results import FIELDS
 
 FRESH_ROWS = (
@@ -98,26 +98,32 @@ def simplest_like(entry: Entry, entries: Sequence[Entry], figures: Sequence[str]
     def keeps_up(other: Entry, figure: str) -> bool:
         return other.mean(figure) - entry.mean(figure) <= min(other.std(figure), entry.std(figure))
 
-    simpler = [other for other in entries if _adjustments(other) < _adjustments(entry) and not _flaw(other)]
+    simpler = [other for other in entries if _adjustments(other) < _adjustments(entry) and not flaw(other)]
     alike = [other for other in simpler if all(keeps_up(other, figure) for figure in figures)]
     return min(alike, key=lambda other: (_adjustments(other), other.mean(figures[-1])), default=entry)
 
 
 def recommend(
-    entries: Sequence[Entry], aim: str, size_budget: float | None, *, simplify: bool = True
+    entries: Sequence[Entry],
+    aim: str,
+    size_budget: float | None,
+    *,
+    simplify: bool = True,
+    baseline: Entry | None = None,
 ) -> Recommendation:
     """Among the entries that keep marginal coverage and the budget, the best for `aim`.
 
     Of those tied with the best, the smallest sets win; or the least CovGap, if size is the aim. With `simplify`, the
-    winner then gives way to a simpler method that does as well.
+    winner then gives way to a simpler method that does as well. The budget is a multiple of the sets of `baseline`,
+    by default the smallest under Standard.
     """
     _, figure, second = AIMS[aim]
-    baseline = min((e for e in entries if e.method == "standard"), key=lambda entry: entry.mean("avg_size"))
+    baseline = baseline or min((e for e in entries if e.method == "standard"), key=lambda entry: entry.mean("avg_size"))
     if math.isnan(baseline.mean(figure)):
         raise ValueError("No split has test rows of both head and tail classes. Change eta, or choose another aim.")
     limit = math.inf if size_budget is None else size_budget * baseline.mean("avg_size")
     affordable = [entry for entry in entries if entry.mean("avg_size") <= limit]
-    sound = [entry for entry in affordable if entry is baseline or not _flaw(entry)]
+    sound = [entry for entry in affordable if entry is baseline or not flaw(entry)]
     ties = tied_with_best(sound, figure)
     winner = min(ties, key=lambda entry: entry.mean(second))
     best = simplest_like(winner, sound, (figure, second)) if simplify else winner
@@ -128,7 +134,7 @@ def recommend(
             f"It is simpler than {winner.name}, which has {_figures(winner, figure, second)}, and within the "
             "splits' standard deviation does as well."
         )
-    banded = [entry for entry in ties if isinstance(entry.predictor.quantile, PartitionWise | TailAware)]
+    banded = [entry for entry in ties if entry.predictor.quantile.covers_each_band]
     if banded and type(best.predictor.quantile) is Standard:
         safer = min(banded, key=lambda entry: entry.mean(second))
         caveats.append(
@@ -136,8 +142,8 @@ def recommend(
             f"{_figures(safer, figure, second)}."
         )
     rival = min(affordable, key=lambda entry: entry.mean(figure))
-    if _flaw(rival) and _beats(rival, best, figure):
-        caveats.append(f"Passed over: {rival.name} has {_figures(rival, figure, second)}, but {_flaw(rival)}.")
+    if flaw(rival) and _beats(rival, best, figure):
+        caveats.append(f"Passed over: {rival.name} has {_figures(rival, figure, second)}, but {flaw(rival)}.")
     others = [entry for entry in ties if entry is not best]
     return Recommendation(aim, size_budget, best, baseline, others, [*caveats, FRESH_ROWS])
 
@@ -145,7 +151,7 @@ def recommend(
 def over_budget(entries: Sequence[Entry], advice: Recommendation) -> Entry | None:
     """The smallest of the sound `entries` that clearly beat the recommended one, but cost more than the budget."""
     figure, limit = AIMS[advice.aim][1], (advice.size_budget or math.inf) * advice.baseline.mean("avg_size")
-    dearer = [entry for entry in entries if entry.mean("avg_size") > limit and not _flaw(entry)]
+    dearer = [entry for entry in entries if entry.mean("avg_size") > limit and not flaw(entry)]
     better = [entry for entry in dearer if _beats(entry, advice.entry, figure)]
     if figure == "cov_gap":  # which covering every class too often also lowers, unlike CovGapRMS, if that is known
         better = [entry for entry in better if not entry.mean("cov_gap_rms") > advice.entry.mean("cov_gap_rms")]
@@ -157,7 +163,7 @@ def _weaknesses(entry: Entry) -> list[str]:
     if entry.marginal == "approximate":
         caveats.append('It tunes and calibrates on the same rows, so its guarantee is approximate; "holdout" is exact.')
     if entry.under_covers:
-        caveats.append(f"It {_flaw(entry)}.")
+        caveats.append(f"It {flaw(entry)}.")
     if entry.mean("avg_size") > 0.9 * len(entry.class_coverage):
         caveats.append("Its sets hold nearly every class, which balances coverage but tells little.")
     return caveats
@@ -172,11 +178,14 @@ def _beats(first: Entry, second: Entry, figure: str) -> bool:
     return second.mean(figure) - first.mean(figure) > noise(first, second, figure)
 
 
-def _flaw(entry: Entry) -> str | None:
+def flaw(entry: Entry) -> str | None:
+    """What keeps `entry` from being recommended, if anything does."""
     if entry.under_covers:
         return f"covers only {100 * entry.mean('coverage'):.1f}% here"
     if entry.marginal in ("exact", "approximate"):
         return None
+    if entry.marginal == "known":
+        return "promises nothing for all rows, since some are of unknown classes"
     return f"does not guarantee a marginal coverage of {100 * (1 - entry.alpha):.6g}%"
 
 

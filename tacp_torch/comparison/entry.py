@@ -20,7 +20,8 @@ class Entry:
         method: Its name in `methods=`, such as "tacp".
         setting: The values fixed for it, such as `lam`.
         tuning: "holdout" or "reuse", or None if nothing was tuned.
-        marginal: Its guarantee of marginal coverage: "exact", "approximate", "1-2alpha" or "none".
+        marginal: Its guarantee of marginal coverage: "exact", "approximate", "1-2alpha", "none", or "known" if it
+            leaves out the rows of unknown classes.
         code: The Python that builds `predictor`, given `import tacp_torch as tacp` and `class_counts`.
         predictor: The method, not calibrated.
         figures: `TrialResult.as_dict()`: each metric and tuned value, `[T]`.
@@ -57,7 +58,8 @@ class Entry:
     def label(self) -> str:
         """The method with its setting, such as "TACP, holdout" or "PAS, gamma=1.5"."""
         fixed = " ".join(f"{name}={value:g}" for name, value in self.setting.items())
-        return ", ".join(filter(None, (METHODS[self.method], fixed, self.tuning)))
+        scaled = None if self.predictor.scaling is None else "scaled"
+        return ", ".join(filter(None, (METHODS[self.method], fixed, scaled, self.tuning)))
 
     @property
     def name(self) -> str:

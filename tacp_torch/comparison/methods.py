@@ -5,13 +5,25 @@ from dataclasses import dataclass, field, replace
 from itertools import product
 from typing import Any, Literal, NamedTuple
 
-from tacp_torch.comparison.names import METHODS, TUNED_METHODS
+from tacp_torch.comparison.names import FLOORS, METHODS, ON_PAS, TUNED_METHODS
 from tacp_torch.engine.guarantee import check_confidence, check_weights
 from tacp_torch.engine.method import Method
 from tacp_torch.longtail import frequency_bands, head_classes
 from tacp_torch.penalties import TACP, Penalty, SoftTACP
 from tacp_torch.predictor import ConformalPredictor
-from tacp_torch.quantiles import RC3P, Classwise, Clustered, InterpQ, LabelWeighted, PartitionWise, Quantile, TailAware
+from tacp_torch.quantiles import (
+    RC3P,
+    Classwise,
+    Clustered,
+    CoverageFloor,
+    InterpQ,
+    LabelWeighted,
+    PartialPooling,
+    PartitionWise,
+    Quantile,
+    TailAware,
+)
+from tacp_torch.scaling import ClassScaling
 from tacp_torch.scores import APS, LAC, PAS, RAPS, SAPS, Margin, Score, TopK
 from tacp_torch.scores.probability import GAMMAS
 from tacp_torch.support.arguments import Tunable
@@ -19,9 +31,9 @@ from tacp_torch.support.part import Part
 
 SCORES: dict[str, type[Score]] = {kind.__name__.lower(): kind for kind in (LAC, APS, TopK, RAPS, SAPS, Margin, PAS)}
 _DEFAULTS: dict[str, dict[str, float]] = {"rc3p-relaxed": {"relax": 0.1}, "interpq": {"tau": 0.99}}
-_ON_BANDS = ("tail-aware-bands", "partition-wise-bands", "pas-bands")
-_DEFAULTS |= {method: {"bands": 6} for method in _ON_BANDS}
-_OWN_SCORE = ("pas", "pas-bands")
+_ON_BANDS = ("tail-aware-bands", "partition-wise-bands", "pas-bands", "partial-pooling", "pas-pooling")
+_DEFAULTS |= {method: {"bands": 6} for method in (*_ON_BANDS, *FLOORS)}
+_OWN_SCORE = ("pas", *ON_PAS)
 _SWEEPS: dict[str, tuple[str, Sequence[float]]] = {
     "pas": ("gamma", GAMMAS[1:]),
     "interpq": ("tau", (0.5, 0.9, 0.99, 0.999)),
@@ -29,6 +41,7 @@ _SWEEPS: dict[str, tuple[str, Sequence[float]]] = {
     **dict.fromkeys(_ON_BANDS, ("bands", (4, 10))),
 }
 _SWEPT_K_R = (1, 5, 10)
+_FLOOR_DROP, _SWEPT_DROPS = 0.2, (0.4, 0.3, 0.1, 0.0)  # how far below 1 − α
 _MARGINAL = {Clustered: "none", RC3P: "none", LabelWeighted: "none", InterpQ: "1-2alpha"}
 
 
@@ -39,7 +52,7 @@ class Candidate(NamedTuple):
         method: A key of `METHODS`.
         setting: The values fixed for it, such as `lam`. The others are tuned.
         tuning: "holdout" or "reuse", or None if nothing is tuned.
-        marginal: Its guarantee of marginal coverage: "exact", "approximate", "1-2alpha" or "none".
+        marginal: Its guarantee of marginal coverage: see `Entry`.
         code: The Python that builds `predictor`, given `import tacp_torch as tacp` and `class_counts`.
     """
 
@@ -59,6 +72,8 @@ class Catalogue:
         grids: "paper" confines TACP and sTACP to the paper's values of `lam`.
         target: The class mix that the methods with a single threshold are calibrated for.
         weighted: Whether the rows will have weights.
+        scaling: Whether every method gets a `ClassScaling`.
+        floor: The coverage of each band under `CoverageFloor`.
         refused: The methods left out because they promise nothing under these options, each with the reason.
     """
 
@@ -75,12 +90,18 @@ class Catalogue:
     confidence: float | None = None
     target: Sequence[float] | None = None
     weighted: bool = False
+    scaling: bool = False
+    floor: float | None = None
+    unknown_index: int | None = None
+    max_size: int | None = None
     refused: dict[str, str] = field(default_factory=dict, repr=False, compare=False)
-    _scores: dict[str, Score] = field(default_factory=dict, repr=False, compare=False)
+    _parts: dict[str, Any] = field(default_factory=dict, repr=False, compare=False)
 
     def build(self, method: str, score: str, **setting: float) -> Candidate:
-        """`method` on `score`, with the values in `setting` fixed. "pas" and "pas-bands" bring their own score."""
+        """`method` on `score`, with the values in `setting` fixed. Those named after PAS bring that score."""
         setting = {**_DEFAULTS.get(method, {}), **setting}
+        if method in FLOORS:
+            setting.setdefault("floor", self._floor_at(_FLOOR_DROP) if self.floor is None else self.floor)
         score = "pas" if method in _OWN_SCORE else score
         predictor = ConformalPredictor(
             self.score("pas", gamma=setting.get("gamma")) if method == "pas" else self.score(score),
@@ -93,11 +114,16 @@ class Catalogue:
             tuning=self.tuning,
             size_budget=self.size_budget if method in TUNED_METHODS else None,
             inputs=self.inputs,
+            scaling=self._parts.setdefault("scaling", ClassScaling(self.class_counts)) if self.scaling else None,
+            unknown_index=self.unknown_index,
+            max_size=self.max_size,
         )
         tuning = self.tuning if predictor.calibration.grid.varying else None
         marginal = "approximate" if tuning == "reuse" else "exact"
         if self.target is None:
             marginal = _MARGINAL.get(type(predictor.quantile), marginal)
+            if marginal == "exact" and self.unknown_index is not None and not predictor.quantile.covers_unknown:
+                marginal = "known"
         elif not isinstance(predictor.quantile, LabelWeighted | Classwise):
             marginal = "none"
         code = self._code(predictor, setting.get("bands"), tuned=bool(tuning))
@@ -113,12 +139,13 @@ class Catalogue:
             settings: list[dict[str, float]] = [{}, *self._sweep(method, score)] if sweep else [{}]
             for setting, tuning in product(settings, tunings):
                 catalogue = replace(self, tuning=tuning)
-                if not catalogue._refuses(method, score, setting):
+                if not catalogue.refuses(method, score, setting):
                     candidate = catalogue.build(method, score, **setting)
                     found.setdefault(candidate.code, candidate)
         return list(found.values())
 
-    def _refuses(self, method: str, score: str, setting: Mapping[str, float]) -> bool:
+    def refuses(self, method: str, score: str, setting: Mapping[str, float]) -> bool:
+        """Whether the method has no guarantee with the weights or the confidence. If so, `refused` says why."""
         if self.confidence is None and not self.weighted:
             return False
         plain = replace(self, confidence=None).build(method, score, **setting)
@@ -136,9 +163,9 @@ class Catalogue:
         if name != "topk":
             options["temperature"] = self.temperature
         key = repr((name, options))
-        if key not in self._scores:
-            self._scores[key] = PAS(self.class_counts, **options) if name == "pas" else SCORES[name](**options)
-        return self._scores[key]
+        if key not in self._parts:
+            self._parts[key] = PAS(self.class_counts, **options) if name == "pas" else SCORES[name](**options)
+        return self._parts[key]
 
     def default_lam(self, method: str, score: str) -> Sequence[float]:
         """The paper's grid of `lam` for a penalty on `score`."""
@@ -149,8 +176,13 @@ class Catalogue:
         if method in _SWEEPS:
             name, values = _SWEEPS[method]
             yield from ({name: value} for value in values)
+        if method in FLOORS:
+            yield from ({"floor": self._floor_at(drop)} for drop in _SWEPT_DROPS)
         ranks = [k_r for k_r in _SWEPT_K_R if k_r < len(self.class_counts)]
         yield from ({"lam": lam, "k_r": k_r} for lam in self.default_lam(method, score) for k_r in ranks)
+
+    def _floor_at(self, drop: float) -> float:
+        return round(max(1 - self.alpha - drop, (1 - self.alpha) / 4), 10)
 
     def _penalty(self, method: str, setting: Mapping[str, Any]) -> Penalty | None:
         values = {"k_r": self.k_r, **setting}
@@ -161,10 +193,13 @@ class Catalogue:
     def _quantile(self, method: str, setting: Mapping[str, Any]) -> Quantile | None:
         if method == "partition-wise":
             return PartitionWise(head_classes(self.class_counts, eta=self.eta))
-        if method in ("partition-wise-bands", "pas-bands"):
-            return PartitionWise(frequency_bands(self.class_counts, setting["bands"], eta=self.eta))
         if method in ("tail-aware", "tail-aware-bands"):
             return TailAware(self.class_counts, eta=self.eta, **setting)
+        if "bands" in setting:
+            bands = frequency_bands(self.class_counts, setting["bands"], eta=self.eta)
+            if method in FLOORS:
+                return CoverageFloor(bands, setting["floor"])
+            return PartialPooling(bands) if method in ("partial-pooling", "pas-pooling") else PartitionWise(bands)
         kinds = {"classwise": Classwise, "clustered": Clustered, "rc3p": RC3P, "rc3p-relaxed": RC3P, "interpq": InterpQ}
         if method in kinds:
             return kinds[method](**setting)
@@ -182,11 +217,24 @@ class Catalogue:
         }
         if bands is not None:
             spelt["groups"] = f"tacp.frequency_bands(class_counts, {bands}{eta * (self.eta != 0.5)})"
-        defaults, shown = part.defaults(), []
-        for name, value in part.arguments().items():
+        name_of_call, arguments, defaults, shown = type(part).__name__, part.arguments(), part.defaults(), []
+        if self._is_for_long_tail(part):
+            own = {"class_counts": None, "floor": getattr(part.quantile, "coverage", None), "bands": bands}
+            arguments = own | {name: value for name, value in arguments.items() if name not in ("score", "quantile")}
+            name_of_call, defaults = "for_long_tail", {**defaults, "floor": None, "bands": 6}
+        for name, value in arguments.items():
             default = name in defaults and value == defaults[name]
             if (default and name != "alpha") or (name == "tuning" and not tuned):
                 continue
             text = self._code(value, bands) if isinstance(value, Part) else spelt.get(name) or repr(value)
             shown.append(f"{name}={text}" if name in defaults and name != "penalty" else text)
-        return f"tacp.{type(part).__name__}({', '.join(shown)})"
+        return f"tacp.{name_of_call}({', '.join(shown)})"
+
+    def _is_for_long_tail(self, part: Part) -> bool:
+        """Whether that short call builds `part`."""
+        return (
+            isinstance(part, ConformalPredictor)
+            and isinstance(part.score, PAS)
+            and isinstance(part.quantile, PartialPooling | CoverageFloor)
+            and (self.eta, self.temperature) == (0.5, 1)
+        )

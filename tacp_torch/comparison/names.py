@@ -20,7 +20,14 @@ METHODS = {
     "tail-aware-bands": "TailAware",
     "partition-wise-bands": "Partition-Wise",
     "pas-bands": "Partition-Wise",
+    "partial-pooling": "Partial pooling",
+    "pas-pooling": "Partial pooling",
+    "coverage-floor": "Coverage floor",
+    "pas-floor": "Coverage floor",
 }
+ON_PAS = {"pas-bands": "partition-wise-bands", "pas-pooling": "partial-pooling", "pas-floor": "coverage-floor"}
+"""Short names for other methods on the score PAS."""
+FLOORS = ("pas-floor", "coverage-floor")
 PAPER_SCORES, PAPER_METHODS = SCORE_NAMES[:4], tuple(METHODS)[:8]
 TUNED_METHODS = ("tacp", "stacp", "pas")
 AIMS = {

@@ -10,7 +10,7 @@ from torch import Tensor
 from tacp_torch.comparison.bench import Bench
 from tacp_torch.comparison.entry import Entry
 from tacp_torch.comparison.methods import Candidate, Catalogue
-from tacp_torch.comparison.names import TUNED_METHODS, chosen
+from tacp_torch.comparison.names import FLOORS, ON_PAS, TUNED_METHODS, chosen
 from tacp_torch.comparison.tables import Cell, Rounded, Table
 from tacp_torch.support.arguments import PerClass, Tunable, one_of
 from tacp_torch.trials.results import FIELDS
@@ -19,12 +19,21 @@ HEAD_TAIL = ("cov_gap_ht", "avg_size", "coverage", "cov_head", "cov_tail")
 CLASS_CONDITIONAL = ("cov_gap", "avg_size", "coverage", "cov_gap_rms")
 
 _FOR_HEAD_AND_TAIL = ("partition-wise", "tacp", "tail-aware")
-_FOR_BOTH = ("standard", "pas", "tail-aware-bands", "partition-wise-bands", "pas-bands")
+_FOR_BOTH = (
+    "standard",
+    "pas",
+    "tail-aware-bands",
+    "partial-pooling",
+    "coverage-floor",
+    "partition-wise-bands",
+    *ON_PAS,
+)
 _GROUPS_SHOWN = 6
 _HEADINGS = {**FIELDS, "coverage": "Coverage %", "cov_head": "Head %", "cov_tail": "Tail %"}
 _CAVEATS = {
     "approximate": ("~", "tuned and calibrated on the same rows, so the guarantee is approximate"),
     "1-2alpha": ("^", "guarantees a marginal coverage of only 1 − 2α"),
+    "known": ("?", "its guarantee leaves out the rows of unknown classes"),
     "none": ("*", "no guarantee of marginal coverage"),
     "under": ("!", "under-covers on these data"),
 }
@@ -50,13 +59,10 @@ class Comparison:
 
     def entry(self, method: str, score: str, *, tuning: str | None = None) -> Entry:
         """The first entry of `method` on `score`, or that under `tuning`."""
-        wanted = chosen("method", method)[0], chosen("score", score)[0]
-        twins = {("pas-bands", "pas"), ("partition-wise-bands", "pas")}  # one method, which runs once
+        (name, *_), (on, *_) = chosen("method", method), chosen("score", score)
         for entry in self.entries:
-            if (entry.method, entry.score.lower()) in (twins if wanted in twins else {wanted}) and tuning in (
-                None,
-                entry.tuning,
-            ):
+            is_same = ON_PAS.get(entry.method, entry.method) == ON_PAS.get(name, name)  # which then runs once
+            if is_same and entry.score.lower() == on and tuning in (None, entry.tuning):
                 return entry
         raise ValueError(f"{method} on {score} was not compared{f' under {tuning}' if tuning else ''}. See `entries`.")
 
@@ -92,6 +98,9 @@ class Comparison:
         """A sentence for each option that changes what the figures mean."""
         said = {
             "confidence": "Thresholds are raised to reach the goal with a probability of {confidence:g}.",
+            "unknown_rows": "Rows of unknown classes ({unknown_rows:,}) count as misses among all rows.",
+            "scaling": "Every method works on scaled logits.",
+            "max_size": "No set holds more than {max_size:,} of the labels.",
             "groups": "Every method is calibrated within each of the {groups:,} groups of rows.",
             "weighted": "Calibration uses the rows' weights, and each test row counts by its weight.",
             "target": "Test rows count as in the target mix of classes. The methods with one threshold are "
@@ -146,6 +155,10 @@ def compare(
     weights: Tensor | None = None,
     groups: Tensor | None = None,
     group_names: Mapping[int, str] | None = None,
+    unknown_index: int | None = None,
+    max_size: int | None = None,
+    scaling: bool = False,
+    floor: float | None = None,
     progress: bool = False,
 ) -> Comparison:
     """Run each method on each score over the same `trials` half splits of `logits` `[N, K]` and `labels` `[N]`.
@@ -156,7 +169,8 @@ def compare(
         scores: Any of "lac", "aps", "topk", "raps" (together "paper"), "saps", "margin" and "pas", or "all".
         methods: Any of "standard", "partition-wise", "tacp", "classwise", "clustered", "rc3p", "rc3p-relaxed",
             "stacp" (together "paper"), "pas", "interpq", "label-weighted", "tail-aware", and on six frequency
-            bands "tail-aware-bands", "partition-wise-bands" and "pas-bands"; or "all".
+            bands "tail-aware-bands", "partition-wise-bands", "partial-pooling" and "coverage-floor", of which the
+            last three are "pas-bands", "pas-pooling" and "pas-floor" on PAS; or "all".
         size_budget: For the methods that tune; see `ConformalPredictor`.
         temperature: For the scores; see `Score`.
         grids: "paper" confines the tuning of TACP and sTACP to the paper's values.
@@ -167,6 +181,10 @@ def compare(
             guarantee with weights are left out, with a note.
         groups: An integer for each row. Methods are calibrated within each group, and coverage is given for each.
         group_names: What to call the groups, as `read_outputs` gives it.
+        unknown_index, max_size: See `ConformalPredictor`. A method whose promise they put out of reach is left out,
+            with a note.
+        scaling: Give every method a `ClassScaling`.
+        floor: The coverage of each band for "coverage-floor" and "pas-floor". By default it is 0.2 below 1 − α.
         progress: Show a bar, if stderr is a terminal.
 
     >>> from tacp_torch.data import simulated_outputs
@@ -178,11 +196,14 @@ def compare(
     scores, methods = chosen("score", scores), chosen("method", methods)
     if size_budget is not None and not set(methods) & set(TUNED_METHODS):
         raise ValueError(f"A size budget bounds only {', '.join(TUNED_METHODS)}. Add one of them, or leave it out.")
+    if floor is not None and not set(methods) & set(FLOORS):
+        raise ValueError(f"A floor applies only to {' and '.join(FLOORS)}. Add one of them, or leave it out.")
     shift: dict[str, Any] = {"target": target, "weights": weights, "groups": groups, "group_names": group_names}
-    bench = Bench(logits, labels, class_counts, trials=trials, seed=seed, inputs=inputs, **shift)
-    catalogue = catalogue_for(
-        bench, alpha, eta, size_budget=size_budget, temperature=temperature, grids=grids, confidence=confidence
+    bench = Bench(
+        logits, labels, class_counts, trials=trials, seed=seed, inputs=inputs, unknown_index=unknown_index, **shift
     )
+    options = {"temperature": temperature, "confidence": confidence, "max_size": max_size, "scaling": scaling}
+    catalogue = catalogue_for(bench, alpha, eta, grids=grids, size_budget=size_budget, floor=floor, **options)
     candidates = catalogue.candidates(methods, scores, protocols(tuning))
     return measure_all(Comparison, bench, catalogue, candidates, tuning, progress=progress)
 
@@ -191,10 +212,10 @@ def catalogue_for(bench: Bench, alpha: float, eta: float, *, grids: str, **optio
     """The methods for the rows of `bench`, with the `options` of a `Catalogue`."""
     options |= {"inputs": bench.inputs, "target": bench.target, "weighted": bench.weights is not None}
     options["grids"] = one_of("grids", grids, "default", "paper")
-    return Catalogue(bench.class_counts, alpha, eta, **options)
+    return Catalogue(bench.class_counts, alpha, eta, unknown_index=bench.unknown_index, **options)
 
 
-def protocols(tuning: str) -> tuple[str, ...]:
+def protocols(tuning: str) -> tuple[Any, ...]:
     return ("holdout", "reuse") if one_of("tuning", tuning, "holdout", "reuse", "both") == "both" else (tuning,)
 
 
@@ -234,10 +255,18 @@ def measure_all(
         "target": bench.target,
         "weighted": catalogue.weighted,
         "groups": len(entries[0].group_coverage or ()) or None,
+        "unknown_rows": bench.rows - len(bench.known_labels),
+        "scaling": catalogue.scaling,
+        "max_size": catalogue.max_size,
     }
+    return kind(entries, bench.class_counts, head, settings, notes_of(bench, catalogue))
+
+
+def notes_of(bench: Bench, catalogue: Catalogue) -> list[str]:
+    """What the data and the options have kept the methods from doing so far."""
     option = "row weights" if catalogue.weighted else "a confidence level"
     left_out = [f"Left out, for want of a guarantee with {option}: {', '.join(catalogue.refused)}."]
-    return kind(entries, bench.class_counts, head, settings, bench.notes + left_out * bool(catalogue.refused))
+    return bench.notes + left_out * bool(catalogue.refused)
 
 
 def caveat_marks(entries: Sequence[Entry]) -> tuple[list[str], list[str]]:

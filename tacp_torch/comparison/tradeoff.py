@@ -87,6 +87,10 @@ def frontier(
     weights: Tensor | None = None,
     groups: Tensor | None = None,
     group_names: Mapping[int, str] | None = None,
+    unknown_index: int | None = None,
+    max_size: int | None = None,
+    scaling: bool = False,
+    floor: float | None = None,
     progress: bool = False,
 ) -> Frontier:
     """Measure the methods, tuned and at a range of fixed settings, and recommend one. The rest is as in `compare`.
@@ -111,11 +115,14 @@ def frontier(
     if integer("trials", trials, 1) < 2:
         raise ValueError("The frontier tells ties from the spread of the trials, so it needs at least 2. Run more.")
     shift: dict[str, Any] = {"target": target, "weights": weights, "groups": groups, "group_names": group_names}
-    bench = Bench(logits, labels, class_counts, trials=trials, seed=seed, inputs=inputs, **shift)
-    in_head = bench.head(eta).to(bench.labels.device)[bench.labels]
+    bench = Bench(
+        logits, labels, class_counts, trials=trials, seed=seed, inputs=inputs, unknown_index=unknown_index, **shift
+    )
+    in_head = bench.head(eta).to(bench.labels.device)[bench.known_labels]
     if aim == "head-tail" and (in_head.all() or not in_head.any()):
         raise ValueError("The labels lack head or tail classes, so there is no gap. Change eta, or choose another aim.")
-    catalogue = catalogue_for(bench, alpha, eta, temperature=temperature, grids=grids, confidence=confidence)
+    options = {"temperature": temperature, "confidence": confidence, "max_size": max_size, "scaling": scaling}
+    catalogue = catalogue_for(bench, alpha, eta, grids=grids, floor=floor, **options)
     candidates = catalogue.candidates(methods, scores, protocols(tuning), sweep=True)
     found = measure_all(Frontier, bench, catalogue, candidates, tuning, progress=progress)
     return replace(found, settings=found.settings | goal)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from itertools import cycle
 from typing import TYPE_CHECKING
 
 from tacp_torch.comparison.overview import Overview
@@ -12,14 +13,14 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MARKS = (("Head", "o", 6, None), ("Tail", "o", 10, "white"), ("Rarest band", "X", 8, None))
-_PALETTE = (0, 1, 4, 3, 5, 2, 6, 7, 8, 9, 10)  # so that the usual three lines are blue, red and green
+_PALETTE = (0, 1, 4, 3, 5, 6, 7, 2, 8, 9, 10)  # so that the usual three lines are blue, red and green
 
 
 def overview_figure(overview: Overview, *, title: str | None = None) -> Figure:
     """Each method's coverage of common and rare classes, and class by class for three of them. A colour is a method."""
-    figure, (left, right) = new_figure(columns=2, title=title, panel=(5.4, 3.9))
+    figure, (left, right) = new_figure(columns=2, title=title, panel=(5.4, 4.4))
     entries, advice = overview.contenders, overview.recommendation
-    inks = {entry: colour(index) for entry, index in zip(entries, _PALETTE, strict=False)}
+    inks = {entry: colour(index) for entry, index in zip(entries, cycle(_PALETTE))}
     axes(left, "Coverage (%)", "")
     for row, entry in enumerate(entries):
         coverages = overview.coverages(entry)[1:]

@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from manual import ROOT
 from methods import GAUSSIAN, gaussian
 
 import tacp_torch as tacp
@@ -41,13 +42,25 @@ def compare(capsys, words):
 def test_the_default_is_one_screen_with_an_answer(capsys):
     out = compare(capsys, "--trials 20")
     lines = out.splitlines()
-    assert len(lines) <= 42
+    assert len(lines) <= 44
     assert max(map(len, lines)) <= 105
     assert "5,478 rows, 100 classes, top-1 accuracy 61.4%" in out
-    assert [line.split("  ")[0] for line in lines if line.startswith(">")] == ["> PAS on bands (ours)"]
-    assert "tacp calibrate FILE -o predictor.tacp --score pas --quantile partition-wise --bands 6\n" in out
+    assert [line.split("  ")[0] for line in lines if line.startswith(">")] == ["> Pooled, scaled (ours)"]
+    assert "tacp calibrate FILE -o predictor.tacp --score pas --quantile partial-pooling --scaling\n" in out
     assert "TACP (paper)" in out
     assert not re.search("CovGap|AvgSize|LAC", out)
+
+
+def test_the_readmes_table_is_what_the_command_prints(capsys):
+    printed = {}
+    for line in compare(capsys, "").splitlines():
+        if row := re.fullmatch(r"[> ] (.+?)(?: \(\w+\))?((?: +[\d.]+){6})  .*", line):
+            size, *_, rarest, gap = row[2].split()
+            printed[row[1]] = [f"{rarest}%", gap, size]
+    rows = [line.strip("| ").split(" | ") for line in (ROOT / "README.md").read_text("utf-8").splitlines()]
+    shown = {row[0].strip("*"): row[-3:] for row in rows if len(row) > 3 and re.fullmatch(r"[\d.]+%", row[-3])}
+    assert len(printed) == 9
+    assert shown == printed
 
 
 def test_the_rarest_bands_coverage_is_that_of_its_test_rows(capsys):
@@ -67,7 +80,7 @@ def test_files_keep_the_papers_rows_and_leave_the_screen_as_it_is(capsys):
     assert len(paper.entries) == 32
     assert all(old.items() <= new.items() for old, new in zip(paper.records(), report["results"][:32], strict=True))
     assert paper.settings.items() <= report["settings"].items()
-    assert [row["method"] for row in report["results"][32:]] == ["tail-aware", "tail-aware-bands", "pas-bands"]
+    assert [row["method"] for row in report["results"][32:35]] == ["tail-aware", "tail-aware-bands", "pas-bands"]
     rows = list(csv.DictReader(Path("o.csv").read_text().splitlines()))
     assert [row["code"] for row in rows if row["recommended"] == "True"] == [report["recommendation"]["code"]]
     assert compare(capsys, "m.npz --trials 3 --methods paper") == f"Data: m.npz\n{paper}\n"
@@ -80,6 +93,9 @@ def test_files_keep_the_papers_rows_and_leave_the_screen_as_it_is(capsys):
         "m.npz --aim head-tail --alpha 0.2 --eta 0.7 --temperature 1,2 --tuning reuse",
         "m.npz --groups-key site --confidence 0.8",
         "m.npz --weights-key w",
+        "m.npz --size-budget 1.01 --eta 0.7",
+        "m.npz --scaling --max-size 9",
+        "m.npz --frontier --scores lac --methods pas-floor pas-pooling --floor 0.85 --size-budget 9",
         "m.npz --target training",
         "m.npz --target uniform",
         "'no counts.npz' --labels-key truth_of_it",
@@ -106,7 +122,11 @@ def test_the_printed_command_and_python_build_the_method_that_was_measured(capsy
 
 
 @pytest.mark.parametrize(
-    "options", [{}, {"alpha": 0.2, "eta": 0.7, "size_budget": 1.5, "temperature": None, "grids": "paper"}]
+    "options",
+    [
+        {},
+        {"alpha": 0.2, "eta": 0.7, "size_budget": 1.5, "temperature": None, "grids": "paper", "floor": 0.6},
+    ],
 )
 def test_every_method_has_a_command_that_builds_it(monkeypatch, options):
     built = []
@@ -165,10 +185,3 @@ def test_estimated_counts_are_never_said_to_give_an_exact_guarantee(capsys):
     out = capsys.readouterr().out
     assert "holds approximately" in out
     assert "exact" not in out
-
-
-def test_a_better_method_beyond_the_budget_is_named(capsys):
-    out = " ".join(compare(capsys, "--trials 10 --size-budget 1.2").split())
-    name, ratio = re.search(r"within 1.2 times the ordinary size. (.+?) is evener, at (\S+) times", out).groups()
-    sizes = [float(re.search(rf" {row} (\(\w+\) )?(\d+\.\d) ", out)[2]) for row in ("Ordinary", name)]
-    assert 1.2 < sizes[1] / sizes[0] == pytest.approx(float(ratio) - 0.05, abs=0.07)

@@ -86,6 +86,21 @@ def lac_lists():
             [tacp.PAS(COUNTS), None, tacp.PartitionWise(tacp.frequency_bands(COUNTS, 3))],
             {},
         ),
+        (
+            "--score pas --quantile partial-pooling",
+            [tacp.PAS(COUNTS), None, tacp.PartialPooling(tacp.frequency_bands(COUNTS))],
+            {},
+        ),
+        (
+            "--quantile PartialPooling --bands 3 --eta 0.7 --strength 2 --scaling --scaling-rows 100",
+            [tacp.APS(), None, tacp.PartialPooling(tacp.frequency_bands(COUNTS, 3, eta=0.7), strength=2)],
+            {"scaling": tacp.ClassScaling(COUNTS, rows=100)},
+        ),
+        (
+            "--score lac --quantile coverage-floor --floor 0.8 --bands 3 --max-size 6 --unknown-index -1",
+            [tacp.LAC(), None, tacp.CoverageFloor(tacp.frequency_bands(COUNTS, 3), 0.8)],
+            {"max_size": 6, "unknown_index": -1},
+        ),
         ("--score raps --score-lam 0.01,0.2", [tacp.RAPS(lam=[0.01, 0.2])], {}),
         ("--score saps --score-lam fit --penalty tacp", [tacp.SAPS(lam=None), tacp.TACP(COUNTS)], {}),
         ("--score pas --gamma fit --aim head-tail", [tacp.PAS(COUNTS, gamma=None)], {"aim": "head-tail"}),

@@ -31,7 +31,8 @@ def compare(**options):
 def test_every_method_is_the_predictor_of_its_name(device):
     head, aps, logits = tacp.head_classes(COUNTS, eta=0.6), tacp.APS(temperature=2.0), DATA.logits.to(device)
     options = {"alpha": 0.2, "tuning": "reuse"}
-    bands = tacp.PartitionWise(tacp.frequency_bands(COUNTS, 6, eta=0.6))
+    groups, pas = tacp.frequency_bands(COUNTS, 6, eta=0.6), tacp.PAS(COUNTS, temperature=2.0)
+    bands, pooling, floor = tacp.PartitionWise(groups), tacp.PartialPooling(groups), tacp.CoverageFloor(groups, 0.6)
     parts = {
         "standard": (aps,),
         "partition-wise": (aps, None, tacp.PartitionWise(head)),
@@ -46,8 +47,12 @@ def test_every_method_is_the_predictor_of_its_name(device):
         "tail-aware": (aps, None, tacp.TailAware(COUNTS, eta=0.6)),
         "tail-aware-bands": (aps, None, tacp.TailAware(COUNTS, bands=6, eta=0.6)),
         "partition-wise-bands": (aps, None, bands),
+        "partial-pooling": (aps, None, pooling),
+        "coverage-floor": (aps, None, floor),
         "pas": (tacp.PAS(COUNTS, gamma=None, temperature=2.0),),
-        "pas-bands": (tacp.PAS(COUNTS, temperature=2.0), None, bands),
+        "pas-bands": (pas, None, bands),
+        "pas-pooling": (pas, None, pooling),
+        "pas-floor": (pas, None, floor),
     }
     shared = {"scores": "aps", "methods": "all", "eta": 0.6, "trials": 3, "seed": 7, "temperature": 2.0}
     found = tacp.compare(logits, DATA.labels, class_counts=COUNTS, size_budget=1.2, **shared, **options)

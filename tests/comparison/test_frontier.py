@@ -34,7 +34,7 @@ def test_the_efficient_entries_are_those_that_none_dominates(found):
     every = set(points.values())
     best = {p for p in every if not any(q != p and q[0] <= p[0] and q[1] <= p[1] for q in every)}
     assert [points[e] for e in found.efficient] == sorted(best)
-    assert len({e.method for e in found.entries}) == 15
+    assert len({e.method for e in found.entries}) == 19
     assert {e.setting.get("gamma") for e in found.entries} >= {0.25, 1, 3}
 
 

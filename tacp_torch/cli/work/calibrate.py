@@ -8,8 +8,9 @@ from typing import Any
 
 import tacp_torch as tacp
 from tacp_torch.cli import terminal
-from tacp_torch.cli.parts import NEED_COUNTS, PARTS, SHARED, arguments_of
+from tacp_torch.cli.parts import GROUPED, NEED_COUNTS, ON_BANDS, PARTS, SHARED, arguments_of, flag
 from tacp_torch.cli.remedies import errors_in_flags, in_flags
+from tacp_torch.cli.work.budget import check_budget
 from tacp_torch.cli.work.reading import check_kind, load_outputs, report_reading
 from tacp_torch.cli.work.shift import mix_note, target_mix
 from tacp_torch.comparison.bench import mean_probabilities
@@ -17,6 +18,7 @@ from tacp_torch.comparison.tables import Cell, Table, printable
 from tacp_torch.engine.method import Method
 from tacp_torch.files import ModelOutputs
 from tacp_torch.predictor import ConformalPredictor
+from tacp_torch.support.warning import collected_warnings, warn
 
 _LINES = 40  # of settings, and of bands
 
@@ -27,20 +29,15 @@ def run(args: argparse.Namespace) -> None:
     assert outputs.labels is not None
     target, note = target_mix(args, outputs), mix_note(args, outputs)
     counted = _with_estimated_counts(outputs) if args.estimate_counts else outputs
-    if counted.class_counts is None and (slot := next((s for s in PARTS if getattr(args, s) in NEED_COUNTS), None)):
+    need_counts = [f"{flag(slot)} {getattr(args, slot)}" for slot in PARTS if getattr(args, slot) in NEED_COUNTS]
+    need_counts += ["--scaling"] if args.scaling else []
+    if counted.class_counts is None and need_counts:
         raise ValueError(
-            f"--{slot} {getattr(args, slot)} needs the training set's examples per class, and {args.file} has none. "
+            f"{need_counts[0]} needs the training set's examples per class, and {args.file} has none. "
             "Give their file with --counts, or pass --estimate-counts."
         )
     with errors_in_flags():
-        predictor = ConformalPredictor(
-            *(_build(slot, args, counted, target) for slot in PARTS),
-            **{name: getattr(args, name) for name in SHARED},
-            inputs="probs" if outputs.inputs == "probs" else "logits",
-            allow_empty=not args.no_empty,
-            seed=args.seed,
-            class_names=outputs.class_names,
-        ).calibrate(outputs.logits, outputs.labels, weights=outputs.weights, groups=outputs.groups)
+        predictor = _calibrated(args, counted, target)
     predictor.save(args.output)
 
     report_reading(args, outputs)
@@ -53,12 +50,37 @@ def run(args: argparse.Namespace) -> None:
     groups = [None] if ids is None else [printable(names[group]) for group in ids.tolist()]
     if predictor.tuned:
         print(_shortened(list(_settings(predictor, groups))))
-    if args.quantile in ("tail-aware", "partition-wise"):
+    if args.quantile in ON_BANDS:
         print(_shortened(_bands(predictor, groups).text().splitlines()))
     promise = in_flags(predictor.guarantee)
-    if args.estimate_counts and any(getattr(args, slot) in NEED_COUNTS for slot in PARTS):
+    if args.estimate_counts and need_counts:
         promise = promise.replace("this is exact in finite samples", "with estimated counts this holds approximately")
     print(promise)
+
+
+def _calibrated(args: argparse.Namespace, outputs: ModelOutputs, target: list[float] | None) -> ConformalPredictor:
+    assert outputs.labels is not None
+    parts = [_build(slot, args, outputs, target) for slot in PARTS]
+    options = {name: getattr(args, name) for name in (*SHARED, "seed", "unknown_index")}
+    options |= {"inputs": outputs.inputs, "allow_empty": not args.no_empty, "class_names": outputs.class_names}
+    if args.scaling:
+        assert outputs.class_counts is not None
+        rows = {"rows": args.scaling_rows} if "scaling_rows" in args else {}
+        options["scaling"] = tacp.ClassScaling(outputs.class_counts, **rows)
+    # What a guarantee for bands or classes costs, tuning cannot take back. The budget must not start a search for that.
+    checks_budget = args.size_budget is not None and args.quantile in (*ON_BANDS, "classwise")
+    if checks_budget and not ConformalPredictor(*parts).calibration.grid.stages:
+        options["size_budget"] = None
+
+    predictor = ConformalPredictor(*parts, **options)
+    with collected_warnings() as messages:
+        predictor.calibrate(outputs.logits, outputs.labels, weights=outputs.weights, groups=outputs.groups)
+    for message in messages:
+        if not (checks_budget and message.kind == "costly-bands"):  # the user's own budget says what is too large
+            warn(message)
+    if checks_budget:
+        check_budget(args, outputs, predictor)
+    return predictor
 
 
 def _with_estimated_counts(outputs: ModelOutputs) -> ModelOutputs:
@@ -82,9 +104,12 @@ def _build(slot: str, args: argparse.Namespace, outputs: ModelOutputs, target: l
     if name not in NEED_COUNTS:
         return kind(**given)
     assert outputs.class_counts is not None
-    if name == "partition-wise":
-        return kind((tacp.frequency_bands if "bands" in given else tacp.head_classes)(outputs.class_counts, **given))
-    return kind(outputs.class_counts, **given)
+    if name not in GROUPED:
+        return kind(outputs.class_counts, **given)
+    bands, eta = given.pop("bands", GROUPED[name]), given.pop("eta", 0.5)
+    if bands is None:
+        return kind(tacp.head_classes(outputs.class_counts, eta=eta), **given)
+    return kind(tacp.frequency_bands(outputs.class_counts, bands, eta=eta), **given)
 
 
 def _settings(predictor: ConformalPredictor, groups: Sequence[str | None]) -> Iterator[str]:
@@ -108,7 +133,9 @@ def _bands(predictor: ConformalPredictor, groups: Sequence[str | None]) -> Table
         for place, band in enumerate(order)
     ]
     columns = ["Group"] * (groups[0] is not None) + ["Band", "Classes", "Rows", "Limit", "lam"]
-    return Table("Bands of classes, commonest first", columns, lines)
+    pooled = isinstance(predictor.quantile, tacp.PartialPooling)
+    notes = ["Each class has a limit of its own, and this is their median."] if pooled else []
+    return Table("Bands of classes, commonest first", columns, lines, notes)
 
 
 def _shortened(lines: Sequence[str]) -> str:

@@ -10,7 +10,7 @@ from typing import Any
 from tacp_torch.cli.inputs import reading_flags
 from tacp_torch.cli.parts import NEED_COUNTS, flags_of
 from tacp_torch.cli.remedies import errors_in_flags
-from tacp_torch.cli.work.reading import load_data, report_reading
+from tacp_torch.cli.work.reading import known_rows, load_data, report_reading
 from tacp_torch.cli.work.shift import mix_note, target_mix
 from tacp_torch.comparison import Comparison, compare, frontier
 from tacp_torch.comparison.advised import Advised
@@ -21,9 +21,11 @@ from tacp_torch.comparison.tables import csv_text, printable
 from tacp_torch.engine.agreement import check_agreement
 from tacp_torch.files import ModelOutputs
 from tacp_torch.plots import comparison_figure, figure_format, save_figure
+from tacp_torch.scores import LAC
 from tacp_torch.support.atomic import atomic_write
 from tacp_torch.support.warning import collected_warnings, warn
 
+_OPTIONS = ("alpha", "eta", "temperature", "grids", "confidence", "scaling", "max_size", "floor")
 _MORE = "More: --methods paper (the paper's tables), --frontier (every setting), --plot FILE.png, --help."
 
 
@@ -38,7 +40,7 @@ def run(args: argparse.Namespace, names: Mapping[str, Sequence[str]]) -> None:
     report_reading(args, data)
     if note := mix_note(args, data):
         found = replace(found, notes=[*found.notes, note])
-    shown = replace(found, notes=_warn_of_labels(data, found.notes))
+    shown = replace(found, notes=_warn_of_labels(args, data, found.notes))
     command = _command(args, found) if isinstance(found, Advised) else None
     try:  # the files come first in case the reader of stdout has gone, and a failed write loses no figures
         _write(args, name, found, command)
@@ -53,7 +55,8 @@ def _measure(
     assert data.labels is not None
     rows: dict[str, Any] = {"trials": args.trials, "seed": args.seed, "inputs": data.inputs, "target": target}
     rows |= {"weights": data.weights, "groups": data.groups, "group_names": data.group_names}
-    options = {name: getattr(args, name) for name in ("alpha", "eta", "temperature", "grids", "confidence")}
+    rows |= {"unknown_index": args.unknown_index}
+    options = {name: getattr(args, name) for name in _OPTIONS}
     options |= {"size_budget": args.size_budget} if args.size_budget is not None else {}
     if not names and not args.frontier:
         bench = Bench(data.logits, data.labels, data.class_counts, **rows)
@@ -67,10 +70,10 @@ def _measure(
     )
 
 
-def _warn_of_labels(data: ModelOutputs, notes: Sequence[str]) -> list[str]:
+def _warn_of_labels(args: argparse.Namespace, data: ModelOutputs, notes: Sequence[str]) -> list[str]:
     """Labels that do not fit spoil every method, so they get one warning. Return the notes on other matters."""
     with collected_warnings() as messages:
-        check_agreement(data.logits, data.labels, inputs=data.inputs)
+        check_agreement(*known_rows(args, data), inputs=data.inputs, score=LAC(temperature=args.temperature))
     for message in messages:
         warn(message)
     said = {message.kind for message in messages}
@@ -81,7 +84,7 @@ def _command(args: argparse.Namespace, found: Advised) -> str:
     """The `tacp calibrate` that builds the recommended method from the same files."""
     entry = found.recommendation.entry
     method = flags_of(entry.predictor, {"bands": entry.setting.get("bands"), "eta": args.eta})
-    if found.settings["counts_estimated"] and set(method) & set(NEED_COUNTS):
+    if found.settings["counts_estimated"] and set(method) & {*NEED_COUNTS, "--scaling"}:
         method.append("--estimate-counts")
     file = "FILE" if args.file is None else "./" * args.file.startswith("-") + args.file
     reading = reading_flags(args, with_target="label-weighted" in method)

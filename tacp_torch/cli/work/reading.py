@@ -8,6 +8,8 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 
+from torch import Tensor
+
 from tacp_torch.cli import terminal
 from tacp_torch.cli.inputs import device_of, reading_options, refuse_options_without_file
 from tacp_torch.data.examples import EXAMPLE_NAME, SIMULATED_NAME, example_outputs, simulated_outputs
@@ -49,6 +51,13 @@ def load_data(args: argparse.Namespace) -> tuple[str, ModelOutputs]:
         return args.file, outputs
     name, data = (SIMULATED_NAME, simulated_outputs()) if args.simulated else (EXAMPLE_NAME, example_outputs())
     return name, data.to(device_of(args))
+
+
+def known_rows(args: argparse.Namespace, outputs: ModelOutputs) -> tuple[Tensor, Tensor]:
+    """The logits and labels of the rows whose class the model has."""
+    assert outputs.labels is not None
+    known = slice(None) if args.unknown_index is None else outputs.labels != args.unknown_index
+    return outputs.logits[known], outputs.labels[known]
 
 
 def check_kind(args: argparse.Namespace, outputs: ModelOutputs) -> None:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from tacp_torch.cli import terminal
 from tacp_torch.cli.inputs import NAMED_TARGETS
-from tacp_torch.cli.work.reading import KINDS
+from tacp_torch.cli.work.reading import KINDS, known_rows
 from tacp_torch.files import ModelOutputs, read_outputs, values
 from tacp_torch.files.names import COUNTS, misplaced
 from tacp_torch.files.probabilities import may_be_probabilities
@@ -44,7 +44,6 @@ def target_mix(args: argparse.Namespace, outputs: ModelOutputs) -> list[float] |
 
 
 def _estimated(args: argparse.Namespace, outputs: ModelOutputs) -> Tensor:
-    assert outputs.labels is not None
     path, classes = args.target_from, outputs.logits.shape[1]
     reading = {"logits_key": args.logits_key, "probs": args.probs, "num_classes": classes}
     new = read_outputs(path, need_labels=False, use_counts=False, **reading).to(outputs.logits.device)
@@ -58,9 +57,7 @@ def _estimated(args: argparse.Namespace, outputs: ModelOutputs) -> Tensor:
         raise ValueError(
             f"{path} has its classes in another order than the labelled rows, as {name!r} shows. Sort one."
         )
-    mix = estimate_prior(
-        outputs.logits, outputs.labels, new.logits, inputs="probs" if new.inputs == "probs" else "logits"
-    )
+    mix = estimate_prior(*known_rows(args, outputs), new.logits, inputs="probs" if new.inputs == "probs" else "logits")
     terminal.report(
         "note",
         f"The target mix is estimated from the {len(new.logits):,} rows of {path}. The guarantee is for that "
@@ -74,8 +71,9 @@ def mix_note(args: argparse.Namespace, outputs: ModelOutputs) -> str | None:
     told = args.target is not None or args.target_from is not None or outputs.weights is not None
     if told or outputs.class_counts is None or outputs.labels is None:
         return None
-    training, rows = outputs.class_counts.cpu().double(), len(outputs.labels)
-    training, here = training / training.sum(), outputs.labels.cpu().bincount(minlength=len(training)).double() / rows
+    _, labels = known_rows(args, outputs)
+    training, rows = outputs.class_counts.cpu().double(), len(labels)
+    training, here = training / training.sum(), labels.cpu().bincount(minlength=len(training)).double() / rows
     cells = (torch.arange(len(training)), frequency_bands(training))  # few rows can show a difference only by band
     if not any(
         _differ(here.new_zeros(int(cell.max()) + 1).index_add(0, cell, here - training), rows) for cell in cells

@@ -1,0 +1,67 @@
+"""The few methods that `tacp compare` shows by default, and what it calls them."""
+
+from typing import NamedTuple
+
+from tacp_torch.comparison.entry import Entry
+from tacp_torch.comparison.names import FLOORS
+
+
+class Listed(NamedTuple):
+    """A row of the overview: `where` coverage is guaranteed, and the `meaning` that the legend gives."""
+
+    name: str
+    source: str
+    where: str
+    meaning: str
+
+
+# By method, score, and whether the logits are scaled for this method alone.
+SHORTLIST = {
+    ("standard", "lac", False): Listed(
+        "Ordinary", "", "overall", "one threshold on the predicted probability, for all classes"
+    ),
+    ("tacp", "lac", False): Listed(
+        "TACP", "paper", "overall", "drops head classes that the model ranks low (Liu, Huang and Ong)"
+    ),
+    ("stacp", "lac", False): Listed(
+        "sTACP", "paper", "overall", "like TACP, but penalises every class, common ones most"
+    ),
+    ("tail-aware", "lac", False): Listed(
+        "TailAware", "ours", "head, tail", "exact TACP, whose strength is calibrated and not tuned"
+    ),
+    ("standard", "pas", False): Listed(
+        "PAS", "", "overall", "probability divided by class frequency (Ding et al.), with one threshold"
+    ),
+    ("pas-floor", "pas", False): Listed(
+        "PAS, floor",
+        "ours",
+        "overall, floor",
+        "PAS, with the threshold raised in each band that would fall below the floor",
+    ),
+    ("coverage-floor", "lac", False): Listed(
+        "Floor", "ours", "overall, floor", "ordinary sets, enlarged for each band that would fall below the floor"
+    ),
+    ("pas-bands", "pas", False): Listed(
+        "PAS on bands", "ours", "each band", "PAS with a threshold for each band of classes of like frequency"
+    ),
+    ("pas-pooling", "pas", False): Listed(
+        "Pooled", "ours", "each band", "PAS on bands, with each class's threshold moved by its own rows"
+    ),
+    ("pas-pooling", "pas", True): Listed(
+        "Pooled, scaled", "ours", "each band", "Pooled, after calibrating the probabilities on 400 of the rows"
+    ),
+    ("classwise", "lac", False): Listed(
+        "Classwise", "", "each class", "one threshold per class; a class with too few rows is in every set"
+    ),
+}
+
+
+def key_of(entry: Entry, all_scaled: bool) -> tuple[str, str, bool]:
+    return entry.method, entry.score.lower(), entry.predictor.scaling is not None and not all_scaled
+
+
+def covers_bands(entry: Entry) -> bool:
+    """Whether it promises 1 − α in each of the six bands."""
+    if entry.method in FLOORS:
+        return entry.setting["floor"] >= round(1 - entry.alpha, 10)
+    return entry.method in ("pas-bands", "pas-pooling", "classwise")
