@@ -108,17 +108,14 @@ class Overview(Advised):
         return [Table(title, columns, rows, notes), *self.group_tables(self.contenders)]
 
     def text(self, command: str | None = None) -> str:
-        notes = [wrapped(f"Note: {note}") for note in self.notes if self._matters(note)]
+        listed = {entry.method for entry in self.contenders}
+        notes = [
+            wrapped(f"Note: {note}")
+            for note in self.notes
+            if getattr(note, "kind", "") not in _SEEN_IN_THE_TABLE and listed & getattr(note, "methods", listed)
+        ]
         parts = [self._finding(), *(table.text() for table in self.tables()), self._legend(), self._advice(command)]
         return "\n\n".join(filter(None, [*parts, "\n".join(notes)]))
-
-    def _matters(self, note: str) -> bool:
-        """A note is shown if it is about a listed method. One on the reach of tuning must be about the chosen one."""
-        kind = getattr(note, "kind", "")
-        listed = {
-            entry.method for entry in ([self.recommendation.entry] if kind == "end-of-search" else self.contenders)
-        }
-        return kind not in _SEEN_IN_THE_TABLE and bool(listed & getattr(note, "methods", listed))
 
     def _finding(self) -> str:
         settings, rarest = self.settings, int((self.bands == self.bands.max()).sum())
