@@ -3,7 +3,8 @@
 SimpleQuestions v2 (Bordes et al., 2015, arXiv 1506.02075; CC BY 3.0) labels each question with the Freebase relation
 that answers it. This trains on its test file, where 380 of the 1,034 relations have a single question. Its validation
 file is dealt into rows that choose the checkpoint, rows that calibrate and rows that test. About 2% of those ask for
-a relation that training never saw.
+a relation that training never saw, and count as misses. The sets cover 90% of all questions, and 70% of those in each
+band of frequency.
 
     python examples/train_text.py SimpleQuestions_v2 --out runs/text
 """
@@ -24,7 +25,7 @@ import tacp_torch as tacp
 
 TRAINING_FILE, HELD_OUT_FILE = "annotated_fb_data_test.txt", "annotated_fb_data_valid.txt"
 PREFIX = "www.freebase.com/"  # of every relation
-UNKNOWN = -100  # the label of a relation that training never saw
+UNKNOWN = -1  # the label of a relation that training never saw
 QUESTIONS = ["Where was Ada Lovelace born?", "Who wrote Middlemarch?", "What kind of thing is a quasar?"]
 
 
@@ -123,7 +124,7 @@ def main(argv: Sequence[str] | None = None) -> None:
 
     pl.seed_everything(0)
     data = SimpleQuestions(args.folder)
-    predictor = tacp.ConformalPredictor(tacp.PAS(data.class_counts), alpha=0.1)
+    predictor = tacp.for_long_tail(data.class_counts, alpha=0.1, floor=0.7, unknown_index=UNKNOWN)
     best = pl.callbacks.ModelCheckpoint(
         args.out, "best", monitor="conformal/accuracy", mode="max", enable_version_counter=False
     )
@@ -131,7 +132,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         max_epochs=args.epochs,
         devices=1,
         logger=pl.loggers.CSVLogger(args.out),
-        callbacks=[tacp.ConformalCallback(predictor, calibration_loader=1), best],
+        callbacks=[tacp.ConformalCallback(predictor, calibration_loader=1, class_names=data.class_names), best],
     )
     trainer.fit(BagOfTerms(len(data.vocabulary), len(data.class_names)), data)
     trainer.test(datamodule=data, ckpt_path="best")
@@ -141,8 +142,8 @@ def main(argv: Sequence[str] | None = None) -> None:
     print(predictor.guarantee)
     with torch.no_grad():
         logits = model(data.encode(QUESTIONS))
-    for question, row, members in zip(QUESTIONS, logits, predictor(logits), strict=True):
-        names = [data.class_names[label] for label in row.argsort(descending=True) if members[label]]
+    answers = tacp.label_lists(predictor(logits), logits, class_names=predictor.class_names)
+    for question, names in zip(QUESTIONS, answers, strict=True):
         print(f"{question} A set of {len(names)}: {', '.join(names[:3])}{', …' if len(names) > 3 else ''}")
 
 

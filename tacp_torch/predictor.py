@@ -20,10 +20,10 @@ from tacp_torch.ops.draws import checked_seed, fresh_draws
 from tacp_torch.penalties import Penalty
 from tacp_torch.quantiles import CoverageFloor, PartialPooling, Quantile, Standard
 from tacp_torch.saving import save
-from tacp_torch.saving.class_names import checked_names
 from tacp_torch.scaling import ClassScaling
 from tacp_torch.scores import PAS, Score
 from tacp_torch.support.arguments import PerClass, integer, miscoverage, number, one_of
+from tacp_torch.support.class_names import checked_names
 from tacp_torch.support.inputs import as_mask, as_rows, as_tensor, check_trials_have, labelled_rows
 from tacp_torch.support.part import Part, replica
 from tacp_torch.support.warning import warn
@@ -158,7 +158,6 @@ class ConformalPredictor(Part):
         calibrator = Calibrator(self, generator=generator, ignore_index=ignore_index)
         calibrator.update(logits, labels, u=u, weights=weights, groups=groups)
         data, batched = calibrator.scores(), False
-        checked_names(self.class_names, data.num_classes)
         if mask is not None:
             lead = as_tensor("labels", labels).shape
             batched = as_tensor("mask", mask).ndim > len(lead)

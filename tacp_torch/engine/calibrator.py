@@ -1,6 +1,6 @@
 """Calibrating batch by batch."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import torch
@@ -14,8 +14,10 @@ from tacp_torch.engine.method import Method
 from tacp_torch.engine.released import calibrator_state
 from tacp_torch.engine.sample import Reservoir, Sample, first_of_each, rows_for_sizes
 from tacp_torch.engine.scaled import given_scaling, with_scaling
+from tacp_torch.engine.shards import Shard
 from tacp_torch.ops.draws import draws_for_repeats, seed_from, seeded_draws
 from tacp_torch.ops.memory import check_output
+from tacp_torch.support.class_names import checked_names
 from tacp_torch.support.inputs import (
     as_draws,
     as_labelled_rows,
@@ -43,6 +45,9 @@ class Calibrator(Generic[Predictor]):
     Args:
         generator: Seeds the draws and inner splits, in place of the predictor's `seed`.
         ignore_index: Rows with this label are left out.
+        distributed_loader: Under `torch.distributed`, the loader of this process's share. Pass each of its batches to
+            `update`, whole and in order. Every process must then call `finish`, and gets the predictor of all their
+            rows. The repeats of a `DistributedSampler` or of Accelerate's batch sampler count once.
 
     >>> from tacp_torch import APS, ConformalPredictor
     >>> from tacp_torch.data import simulated_outputs
@@ -54,8 +59,15 @@ class Calibrator(Generic[Predictor]):
     torch.Size([3])
     """
 
+    _shard: Shard | None = None
+
     def __init__(
-        self, predictor: Predictor, *, generator: torch.Generator | None = None, ignore_index: int | None = None
+        self,
+        predictor: Predictor,
+        *,
+        generator: torch.Generator | None = None,
+        ignore_index: int | None = None,
+        distributed_loader: Iterable[Any] | None = None,
     ) -> None:
         self.predictor, self.ignore_index, self.seed = predictor, ignore_index, seed_from(generator, predictor.seed)
         self.num_classes: int | None = predictor.calibration.built_for
@@ -65,9 +77,11 @@ class Calibrator(Generic[Predictor]):
         self._reservoir = Reservoir()
         self._count = self._seen = 0  # the rows without and with those that were ignored
         self._has_ids = self._has_draws = False  # whether the caller gave any
+        if distributed_loader is not None:
+            self._shard = Shard.of(distributed_loader)
 
     def __len__(self) -> int:
-        """The number of rows so far."""
+        """The number of rows so far, in this process."""
         return self._count
 
     def update(
@@ -85,13 +99,21 @@ class Calibrator(Generic[Predictor]):
             u = as_draws(u, lead, values, working_dtype(values), self.predictor.validate_args)
         kept, numbers = labelled_rows(labels, self.ignore_index), torch.arange(len(labels), device=labels.device)
         given = u, as_weights(weights, lead, values), as_groups(groups, lead, values), numbers + self._seen
+        ids = None
+        if self._shard is not None:
+            labelled = torch.zeros_like(labels, dtype=torch.bool).index_fill_(0, numbers[kept], True)
+            kept, ids = self._shard.number(values, labels, labelled.view(lead or (1,)))
         u, weights, groups, cited = (None if each is None else each[kept] for each in given)
-        self.add(values[kept], labels[kept], u=u, weights=weights, groups=groups, numbers=cited)
+        self.add(values[kept], labels[kept], u=u, ids=ids, weights=weights, groups=groups, numbers=cited)
         self._seen += len(labels)
 
     def finish(self) -> Predictor:
         """Calibrate the predictor on all rows so far, and return it."""
-        calibrate_predictor(self.predictor, self.scores())
+        whole = self
+        if self._shard is not None:
+            self._shard.compare()
+            whole = self.joined(self._shard, self.predictor.calibration.limits.device)
+        calibrate_predictor(self.predictor, whole.scores())
         return self.predictor
 
     # The rest is for the engine and the callback.
@@ -111,9 +133,8 @@ class Calibrator(Generic[Predictor]):
         if not len(values):
             return
         method, earlier = Method.of(moved_to(self.predictor, values.device)), self._batches[:1]
-        for name, given in (("weights", weights), ("groups", groups)):
-            if earlier and (given is None) != (getattr(earlier[0], name) is None):
-                raise ValueError(f"Only some batches have `{name}`. Pass them with every batch, or with none.")
+        if not earlier:
+            checked_names(self.predictor.class_names, values.shape[-1])
         in_turn = torch.arange(self._count, self._count + len(values), device=values.device)
         numbers = in_turn if numbers is None else numbers
         labels, unknown = known_labels(method, labels, values.shape[-1], numbers)
@@ -140,9 +161,11 @@ class Calibrator(Generic[Predictor]):
         self.like_probs = self.like_probs and look_like_probs(values)
 
     def _append(self, batch: CalibrationScores, rows: Sample, has_ids: bool) -> None:
-        if self.predictor.scaling is not None and batch.scaling is None:
-            size = (self._count + len(batch.ids)) * rows.values[0].nbytes
-            check_output("The logits that are kept to fit the scaling", size, "Fit the scaling on other rows first.")
+        for name in ("weights", "groups") if self._batches else ():
+            if (getattr(batch, name) is None) != (getattr(self._batches[0], name) is None):
+                raise ValueError(f"Only some batches have `{name}`. Pass them with every batch, or with none.")
+        if self._keeps_all():
+            _check_kept((self._count + len(batch.ids)) * rows.values[0].nbytes)
         self.num_classes, self._count = batch.num_classes, self._count + len(batch.ids)
         self._has_ids |= has_ids
         self._batches.append(batch)
@@ -150,9 +173,12 @@ class Calibrator(Generic[Predictor]):
             self._batches[-2:] = [batch := self._batches[-2].followed_by(batch)]
         self._reservoir.offer(rows, self.seed, self._sample_size(), self._has_ids)
 
+    def _keeps_all(self) -> bool:
+        return self.predictor.scaling is not None and not self.predictor.scaling.is_fitted
+
     def _sample_size(self) -> int:
         first = self._batches[0]
-        if self.predictor.scaling is not None and first.scaling is None:
+        if self._keeps_all():
             return 2**62
         return rows_for_sizes(first.num_classes) if self.measures_sizes else rows_to_inspect(first.num_classes)
 
@@ -180,20 +206,23 @@ class Calibrator(Generic[Predictor]):
         own = score_rows(method._replace(validate_args=False), values, own, own.ids)
         return data._replace(u=data.u.index_copy(0, place, own.u), scores=data.scores.index_copy(0, place, own.scores))
 
-    def export(self) -> dict[str, Any] | None:
-        """What `absorb` needs of this calibrator in another process, on the CPU."""
-        if not self._batches:
-            return None
-        data = self._joined()
-        fields = data._replace(sample=None, seed=0)
-        return {"scores": _moved(fields, "cpu"), "sample": _moved(data.sample or (), "cpu"), "u": self._has_draws}
-
-    def absorb(self, exports: Sequence[dict[str, Any] | None], device: torch.device) -> None:
-        """Add the rows of other calibrators, which were all given `ids`."""
-        for export in filter(None, exports):
-            batch = CalibrationScores._make(_moved(export["scores"], device))
-            self._append(batch, Sample._make(_moved(export["sample"], device)), has_ids=True)
-            self._has_draws |= export["u"]
+    def joined(self, shard: Shard, device: torch.device) -> "Calibrator[Predictor]":
+        """A calibrator on `device` with the rows of all processes, which were given `ids`. All must call this."""
+        if shard.world_size == 1:
+            return self
+        if self._keeps_all():  # before they are sent
+            _check_kept(sum(shard.gather(sum(piece.values.nbytes for piece in self._reservoir.pieces))))
+        whole, own = Calibrator(self.predictor), None
+        if self._batches:
+            data = self._joined()
+            own = _moved(data._replace(sample=None, seed=0), "cpu"), _moved(data.sample or (), "cpu")
+        gathered = shard.gather((own, int(self.seed), self._has_draws, self.like_probs))
+        rows, seeds, has_draws, like_probs = zip(*gathered, strict=True)
+        whole.seed, whole._has_draws, whole.like_probs = seeds[0], any(has_draws), all(like_probs)
+        whole.measures_sizes = self.measures_sizes
+        for scores, sample in filter(None, rows):
+            whole._append(CalibrationScores._make(_moved(scores, device)), Sample._make(_moved(sample, device)), True)
+        return whole
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state if "_batches" in state else calibrator_state(state))
@@ -206,6 +235,10 @@ def calibrate_predictor(
     method = Method.of(moved_to(predictor, data.u.device))
     data, mask = with_scaling(method, data, torch.ones_like(data.ids, dtype=torch.bool)[None] if mask is None else mask)
     predictor.calibration.keep(calibrate(method, data, mask), batched, may_wait=method.validate_args)
+
+
+def _check_kept(size: int) -> None:
+    check_output("The logits that are kept to fit the scaling", size, "Fit the scaling on other rows first.")
 
 
 def _moved(fields: Sequence[Any], device: torch.device | str) -> list[Any]:

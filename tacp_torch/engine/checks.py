@@ -102,7 +102,7 @@ def check_reach(method: Method, kept: KeptScores, thresholds: Tensor) -> None:
     causes, remedies = [], ["Ask for no more than that", "add calibration rows"]
     if kept.unknown is not None and quantile.covers_unknown:
         causes.append(f"{float(kept.unknown.float().mean()):.1%} of the rows in unknown classes")
-        remedies.append("promise the known classes alone, by passing that label as `ignore_index`")
+        remedies.append("promise the known classes alone, with that label as `ignore_index` and no `unknown_index`")
     if method.max_size is not None:
         causes.append(f"at most {method.max_size} labels in a set")
         remedies.append("raise `max_size`")

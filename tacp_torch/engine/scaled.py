@@ -43,7 +43,15 @@ def with_scaling(method: Method, data: CalibrationScores, mask: Tensor) -> tuple
             "A predictor holds one scaling, and rows that calibrate one trial are test rows of another. Fit the "
             "scaling on other rows first, or use `run_trials`, which sets rows aside for it."
         )
+    coefficients, aside = fit_scaling(method, _all_rows(data), data.labels, data.unknown, mask[0], data.seed)
+    return rescored(method, data, coefficients), mask & ~aside
+
+
+def rescored(method: Method, data: CalibrationScores, coefficients: Tensor) -> CalibrationScores:
+    """`data` after a scaling with these `coefficients`."""
+    return score_rows(method, _all_rows(data), data._replace(scaling=coefficients), data.ids)
+
+
+def _all_rows(data: CalibrationScores) -> Tensor:
     values, place = data.sampled(len(data.ids))
-    values = values[place.argsort()]
-    coefficients, aside = fit_scaling(method, values, data.labels, data.unknown, mask[0], data.seed)
-    return score_rows(method, values, data._replace(scaling=coefficients), data.ids), mask & ~aside
+    return values[place.argsort()]

@@ -14,8 +14,8 @@ from torch import Tensor, nn
 from tacp_torch.export.checking import check_graph, simulated_logits, simulated_row_inputs
 from tacp_torch.export.graph import ROW_INPUTS, Served, to_onnx
 from tacp_torch.predictor import ConformalPredictor
-from tacp_torch.saving.class_names import checked_names
 from tacp_torch.support.atomic import atomic_write, check_writable
+from tacp_torch.support.class_names import checked_names
 from tacp_torch.support.extras import require
 from tacp_torch.support.inputs import as_tensor
 

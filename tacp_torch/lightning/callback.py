@@ -8,36 +8,41 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from tacp_torch.engine.promises import bands_of
 from tacp_torch.lightning import trainer as lightning
 from tacp_torch.lightning.epochs import REMEDY, TestEpoch, ValidationEpoch
+from tacp_torch.lightning.figures import check_figures, log_coverage
 from tacp_torch.lightning.logits import Getter
 from tacp_torch.lightning.reader import Reader
 from tacp_torch.lightning.trainer import Callback, LightningModule, Trainer
 from tacp_torch.lightning.watching import watch_of
 from tacp_torch.lightning.weights import CHECKPOINT_KEY, DIMENSIONS_KEY, Provenance, checksums, weights_of
+from tacp_torch.longtail import head_classes
 from tacp_torch.predictor import ConformalPredictor
 from tacp_torch.saving.recipes import to_recipe
 from tacp_torch.support.arguments import integer
 from tacp_torch.support.inputs import as_head
 from tacp_torch.support.warning import ConformalWarning, collected_warnings, warn
 
-_OF_UNTRAINED_MODELS = ("chance", "shifted", "predictions", "scale", "ties", "open-gap", "large-sets")
+_OF_UNTRAINED_MODELS = ("chance", "shifted", "predictions", "scale", "ties", "open-gap", "large-sets", "costly-bands")
 _OF_THE_TUNER = (".lr_find_", ".scale_batch_size_")  # checkpoints that it deletes after its trial runs
 
 
 class ConformalCallback(Callback):
     """Calibrates `predictor` on the validation rows, logs its metrics, and stores it in the checkpoints.
 
-    Each validation logs `accuracy`, `coverage`, `avg_size` and `cov_gap`, and with a head `cov_head`, `cov_tail` and
-    `cov_gap_ht`, as `{name}/coverage` and so on. To measure the sets, one half of the examples calibrates and the other
-    is counted; then `predictor` is calibrated in place on all. `trainer.test` logs `{name}/test_coverage` and so on.
+    Each validation logs `accuracy`, `coverage`, `avg_size` and `cov_gap`, as `{name}/coverage` and so on; with a head
+    also `cov_head`, `cov_tail` and `cov_gap_ht`; and with bands `cov_band_0` and so on, and `cov_worst_band`. For
+    coverage, one half of the examples calibrates and the other is counted. `predictor` is calibrated in place on all.
+    `trainer.test` logs `{name}/test_coverage` and so on.
     A checkpoint holds the predictor only if its weights are the ones that were validated. See `docs/lightning.md`.
 
     Args:
         name: The prefix of the metrics, and the predictor's name in a checkpoint.
-        head: Bool `[K]`, for the head and tail metrics. By default the predictor's own, if it has one.
+        head: Bool `[K]`, for the head and tail metrics. By default the predictor's, or that of its class counts.
         calibration_loader: The validation loader that calibrates the predictor.
-        ignore_index: Rows with this label are left out, as are those that the step's loss leaves out.
+        ignore_index: Rows with this label are left out, as are those that the step's loss leaves out. Rows with the
+            predictor's `unknown_index`, even if that is -100, count as misses.
         get_logits: `(module, batch, outputs) -> logits`, where `outputs` is what the step returned; or a key in
             `outputs` or the batch; or a position in `outputs`. By default they come from `outputs` or `forward`.
         get_labels: Likewise for the labels, but a position is in the batch. By default they come from `outputs`, the
@@ -45,11 +50,16 @@ class ConformalCallback(Callback):
         get_weights, get_groups: Likewise for each row's weight and group; see `ConformalPredictor.calibrate`. They
             are read in validation, testing and prediction alike.
         predict_sets: Make `trainer.predict` return sets in place of `predict_step`'s outputs.
+        class_names: Given to the predictor, and so saved with it.
+        log_figure: Also log a picture of each class's coverage to TensorBoard, Weights & Biases or MLflow.
 
     >>> from tacp_torch import APS
     >>> ConformalCallback(ConformalPredictor(APS()), name="aps").predictor.is_calibrated
     False
     """
+
+    log_figure = False
+    _refused = False  # the last validation could not calibrate, and has said so
 
     def __init__(
         self,
@@ -64,6 +74,8 @@ class ConformalCallback(Callback):
         get_weights: Getter | int | str | None = None,
         get_groups: Getter | int | str | None = None,
         predict_sets: bool = False,
+        class_names: Sequence[str] | None = None,
+        log_figure: bool = False,
     ) -> None:
         if not isinstance(predictor, ConformalPredictor):
             raise TypeError(f"`predictor` must be a ConformalPredictor around a score, but got {predictor!r:.60}.")
@@ -72,7 +84,7 @@ class ConformalCallback(Callback):
             raise ValueError(f'`name` must be a prefix for the metrics, such as "conformal", but got {name!r}.')
         if isinstance(ignore_index, bool) or not isinstance(ignore_index, int | None):
             raise TypeError(f"`ignore_index` must be one integer or None, but got {ignore_index!r}.")
-        self.name, self.ignore_index, self.predict_sets = name, ignore_index, predict_sets
+        self.name, self.ignore_index, self.predict_sets, self.log_figure = name, ignore_index, predict_sets, log_figure
         self.get_logits, self.get_labels = get_logits, get_labels
         self.get_weights, self.get_groups = get_weights, get_groups
         self._provenance = Provenance(predictor)
@@ -81,8 +93,12 @@ class ConformalCallback(Callback):
                 expected = "a function of (module, batch, outputs), a key or a position"
                 raise TypeError(f"`get_{what}` must be {expected}, but got {getter!r:.60}.")
         head = predictor.head if head is None else head
+        if head is None and predictor.class_counts is not None:
+            head = head_classes(predictor.class_counts)
         self.head = None if head is None else as_head(head, predictor.num_classes).to("cpu", copy=True)
         self.calibration_loader = integer("calibration_loader", calibration_loader)
+        if class_names is not None:
+            predictor.class_names = class_names
         self._address = lightning.register(self._provenance)
         self._epoch: Any = None  # the validation or test that is under way
         self._warned: set[str] = set()
@@ -105,6 +121,8 @@ class ConformalCallback(Callback):
             raise ValueError("Two ConformalCallbacks share a predictor, and would overwrite its thresholds. Build two.")
         if sum(callback.predict_sets for callback in callbacks) > 1:
             raise ValueError("`trainer.predict` can return only one predictor's sets. Set `predict_sets` on just one.")
+        if self.log_figure and stage != "predict":
+            check_figures(trainer)
         self._warned.clear()
         self._postponed: list[ConformalWarning] = []
         self._predict_reader: Reader | None = None
@@ -148,16 +166,20 @@ class ConformalCallback(Callback):
             return
         with collected_warnings() as found:
             counts = epoch.finish()
+        self._refused = any(warning.kind == "out-of-reach" for warning in found)
         found += [ConformalWarning(doubt) for reader in epoch.readers for doubt in sorted(reader.doubts)]
         self._postponed = [w for w in found if w.kind in _OF_UNTRAINED_MODELS and lightning.run_of(trainer) == "fit"]
         if epoch.summary and trainer.is_global_zero and "summary" not in self._warned:
             self._warned.add("summary")
             lightning.LOGGER.info(f"ConformalCallback {self.name!r} {epoch.summary}")
         self._warn_once(trainer, [warning for warning in found if warning not in self._postponed])
+        bands, device = bands_of(self.predictor), trainer.strategy.root_device
         for loader, count in counts.items():
             start, end = f"{self.name}/{'test_' * trainer.testing}", f"/dataloader_idx_{loader}" if loader else ""
-            metrics, device = count.metrics(self.predictor.alpha, self.head), trainer.strategy.root_device
+            metrics = count.metrics(self.predictor.alpha, self.head, bands)
             lightning.log(trainer, {f"{start}{name}{end}": value.to(device) for name, value in metrics.items()})
+            if self.log_figure and trainer.is_global_zero:
+                log_coverage(trainer, f"{start}class_coverage{end}", count, self.predictor)
 
     on_test_epoch_start = on_validation_epoch_start
     on_test_batch_start = on_validation_batch_start
@@ -182,7 +204,7 @@ class ConformalCallback(Callback):
             if mismatch is None:
                 checkpoint.setdefault(CHECKPOINT_KEY, {})[self.name] = self._provenance.pack(self.name)
                 checkpoint.setdefault(DIMENSIONS_KEY, {})[self.name] = self._provenance.note["ndim"]
-            elif not Path(str(filepath)).name.startswith(_OF_THE_TUNER):
+            elif not self._refused and not Path(str(filepath)).name.startswith(_OF_THE_TUNER):
                 message = (
                     f"A checkpoint was saved without the predictor {self.name!r}, because {mismatch}. Training can "
                     "resume from it. To serve it, run `trainer.validate(model, ckpt_path=...)` and save again. If "

@@ -6,14 +6,14 @@ from typing import Any
 from torch import Tensor
 from torch.utils._pytree import tree_leaves, tree_map_only
 
+from tacp_torch.engine.shards import Shard, from_all_ranks
 from tacp_torch.lightning.logits import SUPPLY_LOGITS
-from tacp_torch.lightning.measuring import Collector, Counts, count_batch
-from tacp_torch.lightning.numbering import Numbered, Numbering
+from tacp_torch.lightning.measuring import Collector, Counts, Numbered, count_batch
 from tacp_torch.lightning.reader import Reader, Step
-from tacp_torch.lightning.trainer import Trainer, evaluation_loaders, from_all_ranks, resumes_midway
+from tacp_torch.lightning.trainer import Trainer, evaluation_loaders, resumes_midway, run_of
 from tacp_torch.lightning.weights import Checksums, Provenance, first_change, weights_of
 from tacp_torch.support.inputs import as_head
-from tacp_torch.support.warning import warn
+from tacp_torch.support.warning import OutOfReachError, warn
 
 REMEDY = (
     "Run `trainer.validate` on these weights first, or give the `ckpt_path` of validated ones to a Trainer without "
@@ -28,11 +28,11 @@ class Epoch:
     def __init__(self, trainer: Trainer, provenance: Provenance, head: Tensor | None, reader: Callable[..., Reader]):
         self.trainer, self.provenance, self.predictor, self.head = trainer, provenance, provenance.predictor, head
         groups = evaluation_loaders(trainer)
-        self.numberings = [Numbering(loaders, trainer.global_rank, trainer.world_size) for loaders in groups]
+        self.shards = [Shard(loaders, trainer.global_rank, trainer.world_size) for loaders in groups]
         self.readers = [reader(getattr(loaders[0], "batch_size", None)) for loaders in groups]
         self.weights: Checksums | None = None
         self.summary = ""  # what was read, once the epoch is finished
-        self.classes: int | None = None
+        self.classes: int | None = self.predictor.calibration.built_for
         self._held: list[tuple[int, Step]] = []
 
     def step(self, batch: Any, outputs: Any, loader: int) -> None:
@@ -54,17 +54,20 @@ class Epoch:
         self.classes = values.shape[-1]
         if self.head is not None:
             as_head(self.head, self.classes)
-        self._add(self.numberings[loader](values, columns, kept), loader)
+        chosen, ids = self.shards[loader].number(values, columns["labels"], kept)
+        columns = {name: column.flatten()[chosen] for name, column in columns.items()}
+        self._add(Numbered(values[chosen], ids, **columns), loader)
 
     def _add(self, rows: Numbered, loader: int) -> None:
         raise NotImplementedError
 
-    def _summarise(self, loader: int, rows: int, hits: int) -> None:
+    def _summarise(self, loader: int, rows: int, hits: int, unknown: int) -> None:
         reader, kind = self.readers[loader], "logits" if self.predictor.inputs == "logits" else "probabilities"
+        missed = f" The {unknown:,} rows of unknown classes count as misses." * (unknown > 0)
         self.summary = (
             f"read {rows:,} rows{' (those that the loss scores)' * reader.left_out} of {kind} for "
             f"{self.predictor.num_classes} classes, with a top-1 accuracy of {hits / rows:.1%}. The {kind} came from "
-            f"{reader.source}, and the labels from {reader.label_source}."
+            f"{reader.source}, and the labels from {reader.label_source}.{missed}"
         )
 
 
@@ -78,9 +81,8 @@ class ValidationEpoch(Epoch):
                 f"`calibration_loader` is {source}, but the validation loaders are numbered 0 to "
                 f"{len(self.readers) - 1}. Add the calibration loader to the list that `val_dataloader` returns."
             )
-        self.source, self.partial, several = source, resumes_midway(self.trainer), self.trainer.world_size > 1
-        self.collectors = [Collector(self.predictor, several and not n.sharded) for n in self.numberings]
-        self.classes = self.collectors[0].num_classes if self.collectors else None
+        self.source, self.partial = source, resumes_midway(self.trainer)
+        self.collectors = [Collector(self.predictor) for _ in self.shards]
 
     def _add(self, rows: Numbered, loader: int) -> None:
         self.collectors[loader].add(rows)
@@ -90,11 +92,8 @@ class ValidationEpoch(Epoch):
     def finish(self) -> dict[int, Counts]:
         """Each loader's counts. Every process must call this."""
         self._read_held()
-        for numbering in self.numberings:
-            numbering.warn_of_repeats()
-        ndim = self._merge()
-        loaders = {loader: collector for loader, collector in enumerate(self.collectors) if len(collector)}
-        counts = {0: loaders[0].count_held_out()} if 0 in loaders else {}
+        ndim, scaling = self._merge(), None
+        loaders = {loader: collector for loader, collector in enumerate(self.collectors) if len(collector.calibrator)}
         if self.partial:
             warn(
                 "The run resumed in the middle of a validation, which Lightning cuts short. Its metrics are of a part "
@@ -104,28 +103,41 @@ class ValidationEpoch(Epoch):
             warn("The validation epoch had no labelled rows to calibrate on. Check the loader and `ignore_index`.")
         else:
             self._calibrate(loaders[self.source], ndim)
+            scaling = loaders[self.source].data.scaling  # its rows set no threshold, so any loader may use it
+        counts = {0: loaders[0].count_held_out(scaling)} if 0 in loaders else {}
         if self.weights is not None and self.provenance.mismatch(self.weights) is None:
             for loader in sorted(loaders.keys() - {0, self.source}):
                 counts[loader] = loaders[loader].count_all()
         return counts
 
     def _calibrate(self, rows: Collector, ndim: int | None) -> None:
-        highest, told = rows.calibrate(), self.head is not None or "logits" in self.readers[0].getters
+        is_trial = getattr(self.trainer, "fast_dev_run", False)  # whose few rows may not even fit a scaling
+        try:
+            rows.calibrate()
+        except ValueError as error:
+            if not is_trial and not (isinstance(error, OutOfReachError) and run_of(self.trainer) == "fit"):
+                raise
+            return warn(
+                str(error), "Training goes on; until then, checkpoints lack the predictor.", kind="out-of-reach"
+            )
         self.provenance.record(self.weights or {}, ndim)
-        self._summarise(self.source, len(rows), int(rows.hits))
-        if highest is not None and not told and 2 * (highest + 1) <= (rows.num_classes or 0):
+        data, highest = rows.data, int(rows.data.labels.max())
+        unknown = 0 if data.unknown is None else int(data.unknown.sum())
+        self._summarise(self.source, len(rows.calibrator), int(rows.hits), unknown)
+        told = self.head is not None or "logits" in self.readers[0].getters or self.predictor.calibration.built_for
+        if not told and 2 * (highest + 1) <= data.num_classes:
             warn(
-                f"The logits have {rows.num_classes} columns, but no label is above {highest}. Either they are "
+                f"The logits have {data.num_classes} columns, but no label is above {highest}. Either they are "
                 f"features, or the validation rows are no fair sample of the classes. {SUPPLY_LOGITS}"
             )
 
     def _merge(self) -> int | None:
         """Take in what all processes have gathered, and give the number of the logits' dimensions."""
-        ndim = self.readers[self.source].ndim if self.readers else None
-        if self.trainer.world_size == 1:
-            return ndim
-        own = self.weights, self.partial, ndim, [collector.export() for collector in self.collectors]
-        weights, partial, ndims, exports = zip(*from_all_ranks(self.trainer, own), strict=True)
+        for shard, collector in zip(self.shards, self.collectors, strict=True):
+            shard.compare()
+            collector.join(shard, self.trainer.strategy.root_device)
+        own = self.weights, self.partial, self.readers[self.source].ndim if self.readers else None
+        weights, partial, ndims = zip(*from_all_ranks(own, self.trainer.world_size), strict=True)
         found = [checksums for checksums in weights if checksums is not None]
         self.weights, self.partial = found[0] if found else None, any(partial)
         if name := next(filter(None, (first_change(found[0], other) for other in found[1:])), None):
@@ -133,9 +145,6 @@ class ValidationEpoch(Epoch):
                 f"The processes validated different weights (`{name}` differs), so the thresholds belong to a "
                 "mixture of models. Before serving, run `trainer.validate(model, ckpt_path=...)` and save again."
             )
-        self.collectors = [Collector(self.predictor) for _ in self.collectors]
-        for loader, collector in enumerate(self.collectors):
-            collector.absorb([export[loader] for export in exports], self.trainer.strategy.root_device)
         return next(filter(None, ndims), None)
 
 
@@ -163,12 +172,12 @@ class TestEpoch(Epoch):
         self._read_held()
         own = {loader: [field.cpu() for field in counts] for loader, counts in self.counts.items()}
         totals: dict[int, Counts] = {}
-        for mismatch, counts in from_all_ranks(self.trainer, (self.mismatch, own)):
+        for mismatch, counts in from_all_ranks((self.mismatch, own), self.trainer.world_size):
             if mismatch:
                 warn(f"No conformal test metrics were logged, because {mismatch}. {REMEDY}")
                 return {}
             for loader, fields in counts.items():
                 totals[loader] = Counts(*fields).plus(totals.get(loader))
         if 0 in totals:
-            self._summarise(0, int(totals[0].rows), int(totals[0].hits))
+            self._summarise(0, int(totals[0].rows), int(totals[0].hits), int(totals[0].total[-1]))
         return totals

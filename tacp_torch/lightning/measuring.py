@@ -1,8 +1,9 @@
 """From an epoch's rows, on every process, to the numbers that are logged."""
 
-from collections.abc import Sequence
+import math
+from contextlib import suppress
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,9 +13,11 @@ from tacp_torch.engine.calibration_scores import CalibrationScores, known_labels
 from tacp_torch.engine.calibrator import Calibrator, calibrate_predictor
 from tacp_torch.engine.fitting import calibrate
 from tacp_torch.engine.method import Method
-from tacp_torch.engine.scaled import with_scaling
+from tacp_torch.engine.promises import NamedBands
+from tacp_torch.engine.sample import rows_for_sizes
+from tacp_torch.engine.scaled import rescored, with_scaling
 from tacp_torch.engine.sets import build_sets
-from tacp_torch.lightning.numbering import Numbered, example_of
+from tacp_torch.engine.shards import Shard, example_of
 from tacp_torch.metrics import functional
 from tacp_torch.ops.counting import count_by, is_covered
 from tacp_torch.ops.draws import Stream, seeded_draws, subsample
@@ -23,7 +26,19 @@ from tacp_torch.predictor import ConformalPredictor
 from tacp_torch.support.inputs import check_values
 from tacp_torch.support.part import moved_to
 from tacp_torch.support.rowwise import check_given, check_row_weights
-from tacp_torch.support.warning import collected_warnings, warn
+from tacp_torch.support.warning import OutOfReachError, collected_warnings
+
+_MOST_BANDS = 20  # of more, only the worst is logged
+
+
+class Numbered(NamedTuple):
+    """The rows of a batch that count."""
+
+    values: Tensor  # [n, K]
+    numbers: Tensor  # [n]
+    labels: Tensor  # [n], as are the others
+    weights: Tensor | None = None
+    groups: Tensor | None = None
 
 
 class Counts(NamedTuple):
@@ -39,7 +54,7 @@ class Counts(NamedTuple):
     def plus(self, other: "Counts | None") -> "Counts":
         return self if other is None else Counts(*(a + b.to(a.device) for a, b in zip(self, other, strict=True)))
 
-    def metrics(self, alpha: float, head: Tensor | None) -> dict[str, Tensor]:
+    def metrics(self, alpha: float, head: Tensor | None, bands: NamedBands | None) -> dict[str, Tensor]:
         covered, total = self.covered[:-1], self.total[:-1]
         metrics = {
             "accuracy": self.hits.float() / self.rows.float(),
@@ -47,6 +62,11 @@ class Counts(NamedTuple):
             "avg_size": self.members.float() / self.sets.float(),
             "cov_gap": functional.cov_gap(covered, total, alpha),
         }
+        if bands is not None:
+            each = functional.band_coverage(covered, total, torch.from_numpy(bands.of_class))
+            metrics["cov_worst_band"] = each.nan_to_num(math.inf).min().nan_to_num(posinf=math.nan)
+            for name, value in zip(bands.names, each, strict=True) if len(each) <= _MOST_BANDS else ():
+                metrics[f"cov_{name.lower().replace(' ', '_')}"] = value
         if head is not None:
             metrics["cov_head"] = functional.group_coverage(covered, total, head)
             metrics["cov_tail"] = functional.group_coverage(covered, total, ~head)
@@ -55,109 +75,90 @@ class Counts(NamedTuple):
 
 
 class Collector:
-    """One process's records of one validation loader.
+    """The rows of one validation loader: first this process's, and after `join` those of all."""
 
-    Args:
-        may_be_shared: Nothing says that the other processes read other examples, so that is to be checked.
-    """
-
-    def __init__(self, predictor: ConformalPredictor, may_be_shared: bool = False) -> None:
-        self.calibrator = Calibrator(predictor)
+    def __init__(self, predictor: ConformalPredictor) -> None:
+        self.predictor, self.calibrator = predictor, Calibrator(predictor)
         self.calibrator.measures_sizes = True
         self.hits: Tensor | int = 0  # the rows whose largest logit is their label's
-        self._marks: list[Tensor] | None = [] if may_be_shared else None
-
-    @property
-    def num_classes(self) -> int | None:
-        return self.calibrator.num_classes
+        self._kept: Calibration | None = None  # once these rows have calibrated the predictor
 
     def add(self, rows: Numbered) -> None:
         self.hits = self.hits + _hits(rows.values, rows.labels)
         self.calibrator.add(rows.values, rows.labels, ids=rows.numbers, weights=rows.weights, groups=rows.groups)
-        if self._marks is not None:
-            true = rows.values.gather(-1, rows.labels[:, None] % rows.values.shape[-1])[:, 0]
-            self._marks.append(torch.stack([rows.labels.float(), true.float(), rows.values.amin(-1).float()]))
 
-    def __len__(self) -> int:
-        return len(self.calibrator)
+    def join(self, shard: Shard, device: torch.device) -> None:
+        self.calibrator, self.hits = self.calibrator.joined(shard, device), sum(shard.gather(int(self.hits)))
 
     @cached_property
-    def _data(self) -> CalibrationScores:
+    def data(self) -> CalibrationScores:
         return self.calibrator.scores()
 
-    def calibrate(self) -> int | None:
-        """Calibrate the predictor. Give the highest label, unless its parts were built for a number of classes."""
-        predictor, data = self.calibrator.predictor, self._data
-        calibrate_predictor(predictor, data)
-        return None if predictor.calibration.built_for else int(data.labels.max())
+    @cached_property
+    def _usable(self) -> Tensor:
+        """Bool `[1, N]`: the rows that have not fitted a scaling."""
+        return torch.ones_like(self.data.ids, dtype=torch.bool)[None]
 
-    def count_held_out(self) -> Counts:
-        """Calibrate on a seeded half of the examples and count on the others. The predictor keeps its calibration."""
-        examples, place = example_of(self._data.ids).unique(return_inverse=True)
+    @cached_property
+    def _method(self) -> Method:
+        return Method.of(moved_to(self.predictor, self.data.ids.device))
+
+    def calibrate(self) -> None:
+        self.data, self._usable = with_scaling(self._method, self.data, self._usable)
+        calibrate_predictor(self.predictor, self.data, self._usable)
+        self._kept = self.predictor.calibration.current().calibration
+
+    def count_held_out(self, scaling: Tensor | None) -> Counts:
+        """Measure the method on these rows alone, after a `scaling` with these coefficients. Nothing is kept.
+
+        Sizes need no labels, so they are under thresholds from all rows. For coverage, a seeded half of the examples
+        calibrates and the other is counted. If the promise is out of reach, the largest sets allowed are counted.
+        """
+        self._rescale(scaling)
+        data, method, usable = self.data, self._method, self._usable
+        examples, place = example_of(data.ids).unique(return_inverse=True)
         everyone = torch.ones_like(examples, dtype=torch.bool)[None]
-        half = subsample(everyone, (everyone.sum(-1) + 1) // 2, self._data.seed, Stream.EVALUATION)[:, place]
-        method = Method.of(moved_to(self.calibrator.predictor, place.device))
-        with collected_warnings():  # they would be about half of the rows
-            data, mask = with_scaling(method, self._data, half)
-            calibration = calibrate(method, data, mask)
-        return self._count(method, calibration, data, ~half[0])
+        half = subsample(everyone, (everyone.sum(-1) + 1) // 2, data.seed, Stream.EVALUATION)[:, place]
+        coverage = _by_class(data.scores.amin(-1) < math.inf, torch.ones_like(usable[0]), data)
+        size = torch.tensor([min(method.max_size or data.num_classes, data.num_classes), 1])
+        with collected_warnings(), suppress(OutOfReachError):  # the kept calibration gives its own warnings
+            size = self._size(self._kept or calibrate(method, data, usable))
+            coverage = self._coverage(calibrate(method, data, half & usable), (~half & usable)[0])
+        return self._counts(coverage, size)
 
     def count_all(self) -> Counts:
         """Count under the predictor's thresholds, which other rows set."""
-        predictor, data = moved_to(self.calibrator.predictor, self._data.u.device), self._data
-        calibration = predictor.calibration.current().calibration
-        return self._count(Method.of(predictor), calibration, data, torch.ones_like(data.ids, dtype=torch.bool))
+        calibration = moved_to(self.predictor, self.data.ids.device).calibration.current().calibration
+        self._rescale(calibration.scaling)
+        return self._counts(self._coverage(calibration, self._usable[0]), self._size(calibration))
 
-    def _count(self, method: Method, calibration: Calibration, data: CalibrationScores, wanted: Tensor) -> Counts:
-        """Coverage comes from the scores of all `wanted` rows, and sizes from those that are in the sample."""
-        values, place = data.sampled(len(wanted))
-        counts = _count_sets(method, calibration, values[wanted[place]], data.select(place[wanted[place]]))
-        counts = counts._replace(hits=torch.as_tensor(self.hits), rows=torch.tensor(len(self)))
-        # A true label's score cannot tell whether a set was empty. And an unfitted scaling puts all rows in the sample.
-        if not method.allow_empty or len(place) == len(wanted):
-            return counts
+    def _rescale(self, scaling: Tensor | None) -> None:
+        if scaling is not None and self.data.scaling is None:
+            self.data = rescored(self._method, self.data, scaling)
+
+    def _counts(self, coverage: Tensor, size: Tensor) -> Counts:
+        return Counts._make([*coverage, *size, torch.as_tensor(self.hits), torch.tensor(len(self.calibrator))])
+
+    def _size(self, calibration: Calibration) -> Tensor:
+        """The labels in the sets of the sampled rows, and the number of those."""
+        values, place = self.data.sampled(rows_for_sizes(self.data.num_classes))
+        counts = _count_sets(self._method, calibration, values, self.data.select(place))
+        return torch.stack([counts.members, counts.sets])
+
+    def _coverage(self, calibration: Calibration, wanted: Tensor) -> Tensor:
+        """`_by_class` for the `wanted` rows."""
+        data, method = self.data, self._method
+        if not method.allow_empty:  # a true label's score cannot tell whether a set was empty
+            values, place = data.sampled(len(wanted))
+            counts = _count_sets(method, calibration, values[wanted[place]], data.select(place[wanted[place]]))
+            return torch.stack([counts.covered, counts.total])
         parts = map(data.select, chunks(len(wanted), 48 * calibration.thresholds.values.shape[-1]))
         missed = [own.missed(method, calibration.for_rows(method.alpha, own.weights, own.groups))[0] for own in parts]
-        covered, total = _by_class(~torch.cat(missed) & wanted, wanted, data)
-        return counts._replace(covered=covered, total=total)
-
-    def export(self) -> dict[str, Any]:
-        marks = torch.cat(self._marks, 1).cpu().sort().values if self._marks else None
-        rows, like_probs = self.calibrator.export(), self.calibrator.like_probs
-        return {"rows": rows, "like_probs": like_probs, "marks": marks, "hits": int(self.hits)}
-
-    def absorb(self, exports: Sequence[dict[str, Any]], device: torch.device) -> None:
-        """Take in the rows of all processes. Those of a process that read the same examples as another count once."""
-        distinct: list[dict[str, Any]] = []
-        for export in exports:
-            if any(_same_rows(export["marks"], other["marks"]) for other in distinct):
-                warn(
-                    "Several processes validated the same examples, which were counted once. To share the work, "
-                    "leave `use_distributed_sampler` on, or give each process its own part of the data."
-                )
-            else:
-                distinct.append(export)
-        self.calibrator.absorb([export["rows"] for export in distinct], device)
-        self.calibrator.like_probs = all(export["like_probs"] for export in distinct)
-        self.hits = sum(export["hits"] for export in distinct)
-
-
-def _same_rows(first: Tensor | None, second: Tensor | None) -> bool:
-    """Whether the sorted labels and logits agree, but for the rounding in which two devices may differ."""
-    if first is None or second is None or first.shape != second.shape:
-        return False
-    spread = first[1:].nan_to_num(0, 0, 0).abs().amax(1, keepdim=True)
-    close = (first[1:] == second[1:]) | ((first[1:] - second[1:]).abs() <= 2e-3 * spread)
-    return torch.equal(first[0], second[0]) and bool(close.all())
+        return _by_class(~torch.cat(missed) & wanted, wanted, data)
 
 
 def _hits(values: Tensor, labels: Tensor) -> Tensor:
     return (values.argmax(-1) == labels).sum()
-
-
-def calibration_of(predictor: ConformalPredictor) -> dict[str, Tensor]:
-    """The tensors that tell one calibration from another."""
-    return {"limits": predictor.calibration.limits, "scores": predictor.calibration.scores}
 
 
 def count_batch(predictor: ConformalPredictor, rows: Numbered) -> Counts:

@@ -39,6 +39,8 @@ class Reader(LogitFinder):
     def __init__(self, predictor: Any, getters: Any, ignore_index: int | None, batch_size: int | None) -> None:
         super().__init__(predictor, getters)
         self.ignore_index, self.batch_size = ignore_index, batch_size
+        is_ignored = predictor.unknown_index == ignore_index != -100  # which the user has then asked for
+        self.unknown_index = None if is_ignored else predictor.unknown_index
 
     def take(self, module: Any, batch: Any, outputs: Any) -> Step:
         """What the step that has just run has given."""
@@ -61,13 +63,16 @@ class Reader(LogitFinder):
         if len(losses) > 1:  # those on other values belong to auxiliary heads
             whole = [loss for loss in losses if torch.equal(loss.values, values)]  # far cheaper than a search
             losses = whole or [loss for loss in losses if locate(loss, values) is not None] or losses
-        options = self._label_options(step.candidates, step.logits, shape) or _labels_of(losses, values)
+        options = self._label_options(step.candidates, step.logits, shape)
+        if not options and self.unknown_index is None:  # a loss is never given the rows of unknown classes
+            options = _labels_of(losses, values)
         if not options:
             for misfit in _likely(step.candidates):
                 as_labelled_rows(step.logits, misfit, self.predictor.class_dim, classes)  # which says what is wrong
             raise ValueError(
                 f"ConformalCallback found no labels in the batch {outline(batch)}. It looks at the items after the "
-                f"first of a tuple, at the keys {', '.join(LABEL_KEYS)}, and at the step's loss. {_SUPPLY_LABELS}"
+                f"first of a tuple, at the keys {', '.join(LABEL_KEYS)}, and without `unknown_index` at the "
+                f"step's loss. {_SUPPLY_LABELS}"
             )
 
         labels, kept, vouched = self._choose(options, values, losses, batch)
@@ -75,15 +80,19 @@ class Reader(LogitFinder):
         self._lacked_loss = self._lacked_loss or (not losses and bool(kept.any()))
         if self._lacked_loss and self.left_out:
             self._object("The step's loss leaves out rows, but some batches have no loss.", signs.leave_out())
+        counted = kept if self.unknown_index is None else kept | (labels == self.unknown_index)
+        if self.left_out and self.unknown_index is not None:
+            cause = "The step's loss leaves out rows, so it is unclear which rows of unknown classes count."
+            self._object(cause, signs.leave_out())
         if self.ndim is None:
             self._check_labels(module, batch, step.logits, labels)
         if not vouched:
             most = max((r.numel() // values.shape[1] for r in ranked if values.shape[1] in r.shape[1:]), default=None)
-            self._check_rows(module, batch, labels[kept], shape, most, bool(losses))
+            self._check_rows(module, batch, labels[kept], counted.view(shape), most, bool(losses))
         if self.ndim is None and not self.stated:
             self._check_logits(module, step.logits, labels, kept, losses, ranked)
         self.seen, self.ndim = Seen(), step.logits.ndim
-        return values, {"labels": labels, **step.extras}, kept.view(shape)
+        return values, {"labels": labels, **step.extras}, counted.view(shape)
 
     def extras(self, module: Any, batch: Any, outputs: Any, logits: Tensor) -> dict[str, Any]:
         """The weights and groups of the rows of `logits`, where they have getters."""
@@ -184,10 +193,10 @@ class Reader(LogitFinder):
         return labels, labelled, True
 
     def _check_rows(
-        self, module: Any, batch: Any, labels: Tensor, shape: torch.Size, ranked: int | None, has_loss: bool
+        self, module: Any, batch: Any, labels: Tensor, counted: Tensor, ranked: int | None, has_loss: bool
     ) -> None:
-        """Look for rows that count although they should not. `labels` are theirs, and the step has `ranked` so many."""
-        all_count = len(labels) == shape.numel()
+        """Look for `counted` rows that should not be. `labels` are the known ones; the step has `ranked` so many."""
+        shape, all_count = counted.shape, bool(counted.all())
         if all_count and (line := signs.other_splits(batch, shape, ranked)):
             self._object("The batch marks only some of its rows as those to validate.", signs.leave_out(line))
         elif has_loss:
@@ -231,7 +240,11 @@ class Reader(LogitFinder):
         return tensor if tensor.ndim == 2 else as_rows(tensor, self.predictor.class_dim, None)[0]
 
     def _labelled(self, labels: Tensor) -> Tensor:
-        return torch.ones_like(labels, dtype=torch.bool) if self.ignore_index is None else labels != self.ignore_index
+        """Bool `[N]`: the rows that a loss could score."""
+        labelled = torch.ones_like(labels, dtype=torch.bool)
+        for index in {self.ignore_index, self.unknown_index} - {None}:
+            labelled &= labels != index
+        return labelled
 
     def _object(self, cause: str, remedy: str, settled: bool = False) -> None:
         """Stop, unless the user's getters have settled the matter. Then the run goes on with a warning."""

@@ -113,16 +113,6 @@ def resumes_midway(trainer: Trainer) -> bool:
     return evaluation_loop(trainer).batch_progress.current.ready > 0
 
 
-def from_all_ranks(trainer: Trainer, value: Any) -> list[Any]:
-    """Every process's `value`, in the order of the ranks."""
-    if trainer.world_size == 1:
-        return [value]
-    values = [None] * trainer.world_size
-    with torch.inference_mode(False):
-        torch.distributed.all_gather_object(values, value)
-    return values
-
-
 _RECIPIENTS: "weakref.WeakValueDictionary[str, Any]" = weakref.WeakValueDictionary()
 
 

@@ -11,7 +11,6 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from tacp_torch.lightning.measuring import calibration_of
 from tacp_torch.predictor import ConformalPredictor
 from tacp_torch.saving import from_bytes, to_bytes
 from tacp_torch.support.part import Part
@@ -82,8 +81,10 @@ class Provenance:
         return {"weights": {}, "ndim": None, "calibration": None} | vars(self.predictor).get(_NOTE, {})
 
     def record(self, weights: Checksums, ndim: int | None) -> None:
-        calibration = checksums(calibration_of(self.predictor))
-        vars(self.predictor)[_NOTE] = {"weights": weights, "ndim": ndim, "calibration": calibration}
+        vars(self.predictor)[_NOTE] = {"weights": weights, "ndim": ndim, "calibration": self._calibration()}
+
+    def _calibration(self) -> Checksums:
+        return checksums({"limits": self.predictor.calibration.limits, "scores": self.predictor.calibration.scores})
 
     def mismatch(self, weights: Checksums) -> str | None:
         """Why the thresholds do not hold for `weights`, or None if they do.
@@ -94,7 +95,7 @@ class Provenance:
             return "the predictor is not calibrated"
         if self.predictor.calibration.trial_shape:
             return "the predictor is calibrated for several trials at once"
-        if self.note["calibration"] != checksums(calibration_of(self.predictor)):
+        if self.note["calibration"] != self._calibration():
             self.record(weights, None)
         name = first_change(self.note["weights"], weights)
         return name and f"the predictor was calibrated on other weights (`{name}` differs)"
@@ -111,5 +112,6 @@ class Provenance:
             predictor.load_state_dict(saved.state_dict())
         except (ValueError, RuntimeError):
             return False
+        predictor.class_names = predictor.class_names or saved.class_names
         self.record(weights, ndim)
         return True

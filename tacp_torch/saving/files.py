@@ -14,9 +14,9 @@ import safetensors
 import safetensors.torch
 import torch
 
-from tacp_torch.saving.class_names import checked_names
 from tacp_torch.saving.recipes import UnknownClassError, checked_classes, from_recipe, to_recipe
 from tacp_torch.support.atomic import atomic_write
+from tacp_torch.support.class_names import checked_names
 from tacp_torch.support.part import Part
 
 Predictor = Any  # a ConformalPredictor, which lies a layer above

@@ -13,6 +13,7 @@ import pytest
 import torch
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning_kit import (
+    COUNTS,
     Echo,
     K,
     Net,
@@ -42,6 +43,15 @@ def classwise():
 
 def plain():
     return tacp.ConformalPredictor(tacp.LAC())
+
+
+def pooled():
+    return tacp.for_long_tail(COUNTS, bands=2, unknown_index=-1)
+
+
+def floored():
+    scaling = tacp.ClassScaling(COUNTS, rows=40)
+    return tacp.for_long_tail(COUNTS, bands=2, floor=0.7, scaling=scaling, unknown_index=-1, max_size=4)
 
 
 def seventeen():
@@ -89,9 +99,12 @@ def part(rows, which):
 
 
 ODD, REPEATS = outputs(121), [3, 3, *range(119)]
+UNKNOWN = ODD[0], ODD[1].where(torch.arange(121) % 40 > 0, -1)
 CASES = {  # the predictor, the rows of a single process, each rank's loader, the Trainer's options
     "seventeen": (classwise, seventeen(), lambda rank: loader(*seventeen(), batch_size=4), {}),
     "tuned": (tuned, ODD, lambda rank: loader(*ODD, batch_size=30), {}),
+    "pooled": (pooled, UNKNOWN, lambda rank: loader(*UNKNOWN), {}),
+    "floored": (floored, UNKNOWN, lambda rank: loader(*UNKNOWN), {}),
     "tokens": (tuned, tokens(), lambda rank: loader(*tokens(), batch_size=4), {}),
     "shuffled": (tuned, ODD, lambda rank: loader(*ODD, sampler=DistributedSampler(TensorDataset(*ODD))), {}),
     "wrapped": (tuned, part(ODD, REPEATS), lambda rank: loader(*ODD, sampler=REPEATS), {}),
@@ -105,6 +118,22 @@ CASES = {  # the predictor, the rows of a single process, each rank's loader, th
 
 def conformal(metrics):
     return {name: float(value) for name, value in metrics.items() if name.startswith("conformal/")}
+
+
+def sharded(rows):
+    return loader(*rows, batch_size=20, sampler=DistributedSampler(TensorDataset(*rows)))
+
+
+def by_calibrator(predictor, batches, **options):
+    calibrator = tacp.Calibrator(predictor, distributed_loader=batches, ignore_index=-100, **options)
+    for batch in batches:
+        calibrator.update(*batch)
+    calibrator.finish()
+    return calibrator.finish().state_dict()  # finishing twice counts no row twice
+
+
+SHARDED = ("seventeen", "tuned", "pooled", "floored", "tokens")
+OWN_SHARES = ("strided", "uneven", "same_rows", "empty_loader")
 
 
 def work(rank, folder):
@@ -149,6 +178,18 @@ def work(rank, folder):
     assert "conformal/test_coverage" in run.test(model, loader(), verbose=False)[0]
     assert "conformal/test_coverage" in run.test(model, loader(), ckpt_path="best", verbose=False)[0]
     results["sets"] = torch.cat(run.predict(model, loader(*data(seed=1))))
+
+    for name in SHARDED + OWN_SHARES:
+        predictor, rows, batches, _ = CASES[name]
+        results[f"calibrator {name}"] = by_calibrator(predictor(), sharded(rows) if name in SHARDED else batches(rank))
+    results["generators"] = by_calibrator(tuned(), sharded(ODD), generator=torch.Generator().manual_seed(rank))
+    calibrator = tacp.Calibrator(plain(), distributed_loader=[])
+    calibrator.update(*outputs(seed=rank), weights=torch.ones(120) if rank else None)
+    with pytest.raises(ValueError, match="Only some batches have `weights`"):
+        calibrator.finish()
+    limit = mock.patch.multiple("tacp_torch.ops.memory", _LEAST_OUTPUT_LIMIT=2000, budget=lambda *_: 200)
+    with limit, pytest.raises(MemoryError, match="kept to fit the scaling"):  # each share alone is within the limit
+        by_calibrator(floored(), sharded(UNKNOWN))
     torch.save(results, folder / f"results{rank}")
 
 
@@ -182,6 +223,24 @@ def test_every_rank_has_the_result_of_a_single_process(name, folder):
         else:
             assert_same_calibration(found, callback.predictor)
         assert metrics == pytest.approx(expected, nan_ok=True)
+
+
+@pytest.mark.filterwarnings("ignore::tacp_torch.ConformalWarning")
+@pytest.mark.parametrize("name", SHARDED + OWN_SHARES)
+def test_a_calibrator_gives_every_rank_the_thresholds_of_a_single_process(name, folder):
+    predictor, rows, _, _ = CASES[name]
+    expected = predictor().calibrate(*rows, ignore_index=-100)
+    if name == "tokens":  # their draws go by example and token
+        expected = tacp.load(folder / "tokens0")
+    for rank in range(2):
+        found = predictor()
+        found.load_state_dict(torch.load(folder / f"results{rank}")[f"calibrator {name}"])
+        assert torch.equal(found.thresholds, expected.thresholds)
+        assert len(found.calibration.labels) == (rows[1] != -100).sum()
+
+
+def test_ranks_with_different_generators_agree(folder):
+    torch.testing.assert_close(*(torch.load(folder / f"results{rank}")["generators"] for rank in range(2)))
 
 
 def test_the_repeated_row_does_not_make_a_threshold_finite(folder):

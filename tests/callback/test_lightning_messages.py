@@ -2,7 +2,6 @@
 
 import logging
 import pickle
-import warnings
 
 import lightning
 import pytest
@@ -13,6 +12,7 @@ from lightning_kit import (
     assert_calibrated_for,
     data,
     dicts,
+    kinds_of_warning,
     lac,
     loader,
     module_with,
@@ -22,13 +22,6 @@ from lightning_kit import (
 )
 
 import tacp_torch as tacp
-
-
-def kinds_of_warning(run, *args):
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        run(*args)
-    return [item.message.kind for item in caught if item.category is tacp.ConformalWarning]
 
 
 def test_it_says_once_in_each_run_what_it_read(caplog, monkeypatch):

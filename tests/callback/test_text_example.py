@@ -37,7 +37,7 @@ def test_it_trains_covers_and_serves(folder, capsys):
     with mock.patch.dict("os.environ"):  # `seed_everything` leaves variables behind
         EXAMPLE["main"]([str(folder), "--out", str(folder / "run"), "--epochs", "4"])
     assert capsys.readouterr().out.count("? A set of") == 3
-    assert tacp.load(folder / "run/best.ckpt").num_classes == 12
+    assert tacp.load(folder / "run/best.ckpt").class_names == tuple(sorted(f"relation{index}" for index in range(12)))
     *_, tested = csv.DictReader(next(folder.glob("run/**/metrics.csv")).read_text().splitlines())
     assert float(tested["conformal/test_accuracy"]) > 0.75  # the commonest relation is 64% of the rows
     assert float(tested["conformal/test_coverage"]) > 0.86
@@ -62,4 +62,4 @@ def test_the_real_files_give_the_classes_of_the_stored_logits(data_dir):
     data, stored = EXAMPLE["SimpleQuestions"](data_dir / "simplequestions"), np.load(data_dir / "simplequestions.npz")
     assert (data.class_names, data.class_counts) == (stored["class_names"].tolist(), stored["class_counts"].tolist())
     labels = data.val_set.dataset.tensors[1]
-    assert labels.clamp(min=-1).tolist() == stored["labels"].tolist()
+    assert labels.tolist() == stored["labels"].tolist()

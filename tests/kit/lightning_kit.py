@@ -1,6 +1,7 @@
 """Small modules, simulated data and an independent threshold for the tests of the callback."""
 
 import math
+import warnings
 from fractions import Fraction
 
 import lightning.pytorch as pl
@@ -10,6 +11,7 @@ from torch.nn import functional
 from torch.utils.data import DataLoader, TensorDataset
 
 import tacp_torch as tacp
+from tacp_torch.ops.draws import Stream, subsample
 
 K, FEATURES = 5, 6
 COUNTS = [50, 25, 12, 8, 5]
@@ -113,6 +115,17 @@ def tuned(**options):
 
 def validate(callback, model, loaders, device="cpu", **options):
     return trainer(callback, device=device, **options).validate(model, loaders, verbose=False)[0]
+
+
+def kinds_of_warning(run, *args):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        run(*args)
+    return [item.message.kind for item in caught if item.category is tacp.ConformalWarning]
+
+
+def calibrating_half(n):
+    return subsample(torch.ones(1, n, dtype=torch.bool), torch.tensor([(n + 1) // 2]), 0, Stream.EVALUATION)[0]
 
 
 def lac_threshold(logits, labels):

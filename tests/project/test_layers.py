@@ -19,8 +19,8 @@ LAYERS = [
     {"engine"},
     {"saving"},
     {"predictor"},
-    {"lightning", "trials", "serving", "export", "monitoring"},
-    {"cli", "plots", "comparison", "data", "files", "__main__"},
+    {"trials", "serving", "export", "monitoring"},
+    {"lightning", "cli", "plots", "comparison", "data", "files", "__main__"},
 ]
 MODULES = {
     ".".join(path.relative_to(PACKAGE).with_suffix("").parts).removesuffix(".__init__"): ast.parse(
