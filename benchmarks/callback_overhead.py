@@ -18,10 +18,10 @@ from typing import Any
 import lightning.pytorch as pl
 import torch
 import torchvision
-from timing.measuring import synchronize
 from torch import Tensor, nn
 
 import tacp_torch as tacp
+from tacp_torch.support.measuring import synchronize
 
 HOOKS = ("epoch_start", "batch_start", "batch_end", "epoch_end")
 

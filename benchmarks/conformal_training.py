@@ -14,11 +14,11 @@ from pathlib import Path
 import torch
 import torch.nn.functional as F
 from network.cifar_net import CifarNet, augment
-from timing.measuring import hardware
 from torch import Tensor, nn
 
 import tacp_torch as tacp
 from tacp_torch.data import CIFAR100LT, load_weights
+from tacp_torch.support.measuring import hardware
 from tacp_torch.training import ConfTrLoss
 
 BATCH_SIZE, LEARNING_RATE, SIZE_WEIGHTS = 256, 1e-3, (0.01, 0.1, 1.0)

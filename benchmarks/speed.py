@@ -19,13 +19,13 @@ from itertools import cycle
 import torch
 from timing import contestants
 from timing.counting import plain_path
-from timing.measuring import duration, hardware, peak_megabytes, seconds
 from timing.routes import EAGER, ROUTES, check_routes
 from torch import Tensor
 
 import tacp_torch as tacp
 from tacp_torch import ConformalPredictor
 from tacp_torch.files import read_outputs
+from tacp_torch.support.measuring import duration, hardware, peak_megabytes, seconds
 
 Work = Callable[[], object]
 SECTIONS = ("peers", "methods", "plain", "prediction", "exported", "paper")

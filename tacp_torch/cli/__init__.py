@@ -19,7 +19,7 @@ from typing import NoReturn
 from tacp_torch.cli import terminal
 from tacp_torch.cli.inputs import BadDevice
 
-COMMANDS = ("compare", "calibrate", "predict", "inspect", "export", "audit", "logits")
+COMMANDS = ("compare", "calibrate", "predict", "inspect", "export", "audit", "logits", "check")
 USER_ERRORS = (ValueError, TypeError, OSError, ImportError, MemoryError)
 
 
@@ -32,8 +32,8 @@ class _Parser(argparse.ArgumentParser):
 def main(argv: Sequence[str] | None = None) -> int:
     """Run `tacp` on `argv`, by default the process's arguments, and return the exit status.
 
-    That is 0 on success, 1 for a bad input, 2 for a bad option, 3 for an audit's finding, 130 after Ctrl-C and
-    141 for a closed pipe.
+    That is 0 on success, 1 for a bad input, 2 for a bad option, 3 for a finding of `audit` or `check`, 130 after
+    Ctrl-C and 141 for a closed pipe.
     """
     with terminal.any_encoding(), terminal.one_line_warnings():
         try:

@@ -1,4 +1,4 @@
-"""Clocks, peak memory and the hardware's name, for the benchmarks."""
+"""Clocks, peak memory and the hardware's name, for `tacp check` and the benchmarks."""
 
 import ctypes
 import gc
@@ -37,7 +37,7 @@ def peak_megabytes(work: Callable[[], object], device: torch.device) -> float:
         before = torch.cuda.memory_allocated(device)
         work()
         return (torch.cuda.max_memory_allocated(device) - before) / MEGABYTE
-    if device.type != "cpu" or platform.libc_ver()[0] != "glibc":
+    if device.type != "cpu" or platform.libc_ver()[0] != "glibc" or not os.access(_PROCESS / "clear_refs", os.W_OK):
         work()
         return float("nan")
     ctypes.CDLL(None).malloc_trim(0)  # or memory freed earlier would be reused unseen

@@ -1,0 +1,121 @@
+"""`tacp check` passes on sound code, and each of its checks fails when its own path is broken. Cases are cut down."""
+
+import re
+
+import pytest
+import torch
+
+import tacp_torch as tacp
+from tacp_torch import cli
+from tacp_torch.cli.work import check, check_cases
+from tacp_torch.engine import cutoff
+from tacp_torch.scores.base import SLACK
+from tacp_torch.trials import pool
+
+SETS = {"Sets, 10 classes", "Sets, 1,000 classes", "Sets, 2,500 classes", "Sets, ties"}
+TRIALS = {name.replace("Sets", "Trials") for name in SETS}
+BATCHES = {"Batches of 1", "Batches of 7", "Batches of 64"}
+AUTOCAST, DETERMINISTIC = "Autocast, on float16 logits", "Deterministic mode"
+CUDA = {"A forward pass that may not wait", "One CUDA graph"}
+TIMED = {"LAC", "APS", "for_long_tail"}
+
+
+@pytest.fixture
+def run(monkeypatch, capsys):
+    def small_case(device, rows, classes, ties=False):
+        return check_cases.Case(device, rows=80, classes=min(classes, 20), ties=ties)
+
+    def few_methods(counts, every=check_cases.methods):
+        return {name: method for name, method in every(counts).items() if name in TIMED}
+
+    def run(device="cpu", every_method=False):
+        """The exit status, the checks' names by verdict, and the report."""
+        for module in [] if every_method else [check, check_cases]:
+            monkeypatch.setattr(module, "methods", few_methods)
+        status = cli.main(["check", "--device", str(device)])
+        report, names = capsys.readouterr().out, {}
+        for line in report.split("\n\n")[1].splitlines():
+            verdict, rest = line.split(maxsplit=1)
+            names.setdefault(verdict, set()).add(rest.partition(":")[0])
+        return status, names, report
+
+    monkeypatch.setenv("CUBLAS_WORKSPACE_CONFIG", ":4096:8")
+    monkeypatch.setattr(check, "Case", small_case)
+    monkeypatch.setattr(check, "simulate", lambda rows, classes: check_cases.simulate(100, 20))
+    return run
+
+
+def test_sound_code_passes_and_what_the_device_lacks_is_skipped(run, device):
+    status, names, report = run(device, every_method=True)
+    skipped = set() if device.type == "cuda" else CUDA
+    assert status == 0, report
+    assert names["pass"] == (SETS | TRIALS | BATCHES | CUDA | {AUTOCAST, DETERMINISTIC}) - skipped
+    assert names.get("skipped", set()) == skipped
+    assert names["timed"] == TIMED
+    assert f"torch {torch.__version__}" in report
+    assert not torch.are_deterministic_algorithms_enabled()
+
+
+def test_losing_only_the_labels_that_tie_with_a_threshold_fails(run, monkeypatch):
+    monkeypatch.setitem(SLACK, torch.float32, -1e-6)
+    status, names, report = run()
+    assert status == 3
+    assert names["FAIL"] >= SETS | BATCHES
+    assert re.search(r"Sets, ties: LAC loses \d+ labels and adds 0;", report)
+
+
+def test_a_fault_in_one_fast_path_names_its_method(run, monkeypatch):
+    sound = cutoff.at_most
+
+    def at_most(values, cutoffs):
+        return sound(values, cutoffs - 0.1 * (values.dtype == torch.float32))
+
+    monkeypatch.setattr(cutoff, "at_most", at_most)
+    status, names, report = run()
+    assert (status, names["FAIL"] >= SETS) == (3, True)
+    assert "Sets, 10 classes: APS loses 0 labels and adds" in report
+    assert "LAC loses" not in report
+
+
+def test_trials_that_miscount_one_row_fail(run, monkeypatch):
+    sound = pool.tally
+
+    def tally(*args):
+        by_class, by_size, by_group = sound(*args)
+        by_class[0, 0] += torch.tensor([1, -1])
+        return by_class, by_size, by_group
+
+    monkeypatch.setattr(pool, "tally", tally)
+    status, names, report = run()
+    assert (status, names["FAIL"]) == (3, TRIALS | {AUTOCAST, DETERMINISTIC})
+    assert "APS differs in 1 of 3 trials" in report
+
+
+@pytest.mark.parametrize(
+    ("name", "is_affected"),
+    [
+        ("Batches of 1", lambda logits: len(logits) == 1),
+        (AUTOCAST, lambda logits: torch.is_autocast_enabled("cpu")),
+        (DETERMINISTIC, lambda logits: torch.are_deterministic_algorithms_enabled()),
+    ],
+)
+def test_a_fault_in_one_mode_fails_that_check_alone(run, monkeypatch, name, is_affected):
+    sound = tacp.ConformalPredictor.forward
+
+    def forward(self, logits, u=None):
+        return sound(self, logits * 1.1 if is_affected(logits) else logits, u)
+
+    monkeypatch.setattr(tacp.ConformalPredictor, "forward", forward)
+    status, names, _ = run()
+    assert (status, names["FAIL"]) == (3, {name})
+
+
+def test_an_error_on_the_device_is_reported_and_the_rest_goes_on(run, monkeypatch):
+    def tally(*args):
+        raise RuntimeError("no kernel image\nfor this device")
+
+    monkeypatch.setattr(pool, "tally", tally)
+    status, names, report = run()
+    assert (status, names["pass"]) == (3, SETS | BATCHES)
+    assert "Trials, ties: RuntimeError at pool.py:" in report
+    assert not torch.are_deterministic_algorithms_enabled()
