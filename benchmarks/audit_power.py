@@ -19,11 +19,15 @@ AUDITED_ROWS = 1000  # of the real logits; the others calibrate
 
 METHODS: dict[str, Callable[[Tensor], tacp.ConformalPredictor]] = {
     "LAC": lambda counts: tacp.ConformalPredictor(tacp.LAC()),
-    "PAS on bands": lambda counts: tacp.ConformalPredictor(
+    "LAC, tied": lambda counts: tacp.ConformalPredictor(tacp.LAC()),
+    "PartitionWise": lambda counts: tacp.ConformalPredictor(
         tacp.PAS(counts), quantile=tacp.PartitionWise(tacp.frequency_bands(counts))
     ),
     "APS, TailAware, tied": lambda counts: tacp.ConformalPredictor(tacp.APS(), quantile=tacp.TailAware(counts)),
     "Tuned TACP": lambda counts: tacp.ConformalPredictor(tacp.LAC(), tacp.TACP(counts)),
+    "PartialPooling": lambda counts: tacp.for_long_tail(counts),
+    "PartialPooling, tied": lambda counts: tacp.for_long_tail(counts),
+    "CoverageFloor, scaled": lambda counts: tacp.for_long_tail(counts, floor=0.7, scaling=tacp.ClassScaling(counts)),
     "Tuned sTACP, reuse": lambda counts: tacp.ConformalPredictor(tacp.LAC(), tacp.SoftTACP(counts), tuning="reuse"),
 }
 
@@ -51,13 +55,13 @@ def false_alarms(repeats: int) -> None:
 
 
 def power(repeats: int) -> None:
-    """Each repeat splits the embedded logits anew, for PAS on six bands."""
+    """Each repeat splits the embedded logits anew, for the method of `for_long_tail`."""
     data = example_outputs()
     bands, found = tacp.frequency_bands(data.class_counts), torch.zeros(len(SHIFTS), 4)
     for seed in range(repeats):
         order = torch.randperm(len(data.labels), generator=torch.Generator().manual_seed(seed))
         new, old = order[:AUDITED_ROWS], order[AUDITED_ROWS:]
-        predictor = METHODS["PAS on bands"](data.class_counts).calibrate(data.logits[old], data.labels[old])
+        predictor = tacp.for_long_tail(data.class_counts).calibrate(data.logits[old], data.labels[old])
         for place, shift in enumerate(SHIFTS.values()):
             logits = shift(data.logits[new].float(), bands)
             blind, report = tacp.audit(predictor, logits), tacp.audit(predictor, logits, data.labels[new])

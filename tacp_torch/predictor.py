@@ -247,7 +247,7 @@ class ConformalPredictor(Part):
         other.override_argument("alpha", miscoverage(alpha))
         other.calibration.bind(other)
         calibration = at_another_alpha(Method.of(other), stored.calibration)
-        other.calibration.keep(calibration, bool(stored.trial_shape), self.validate_args)
+        other.calibration.keep(calibration, bool(stored.trial_shape), self.validate_args, self.calibration.row_summary)
         return other
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -334,8 +334,12 @@ class ConformalPredictor(Part):
         return self.calibration.weights is not None
 
     def band_summary(self) -> BandSummary:
-        """Each band's threshold, λ and calibration rows, for a quantile that has bands."""
-        return summarise_bands(self.quantile, self.score.offset, self.calibration.current())
+        """The `band_of_class` `[K]`, and each band's `thresholds`, `lam` and calibration `rows` `[B]`.
+
+        It prints as the table of `tacp inspect`. The bands are the quantile's, or else six by the class counts. Where
+        a band's classes differ, as under `PartialPooling`, it holds their median and prints their range.
+        """
+        return summarise_bands(self)
 
     def extra_repr(self) -> str:
         shown, defaults = {"alpha": self.alpha}, self.defaults()
@@ -357,7 +361,8 @@ class ConformalPredictor(Part):
         """The calibration is pickled as its `state_dict`, which every later release reads."""
         state = super().__getstate__()
         state["_modules"] = {name: child for name, child in self._modules.items() if name != "calibration"}
-        return state | {"calibration": dict(self.calibration.state_dict())}
+        summary = self.calibration.row_summary
+        return state | {"calibration": {**self.calibration.state_dict(), "row_summary": summary and summary.to_lists()}}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         tensors = state.pop("calibration", None) or dict(state["_modules"].pop("calibration").named_buffers())
@@ -366,7 +371,7 @@ class ConformalPredictor(Part):
             vars(self)["scaling"] = None
         self.calibration = Storage().to(tensors["limits"].device)
         self.calibration.bind(self)
-        self.calibration.restore(tensors)
+        self.calibration.restore(tensors, tensors.get("row_summary"))
         for rebuilt in (self.calibration, self.quantile):
             rebuilt.train(self.training).to(tensors["limits"].device)
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from tacp_torch.engine.agreement import rows_to_inspect
+from tacp_torch.engine.calibration import Calibration
 from tacp_torch.engine.calibration_scores import CalibrationScores, known_labels, score_rows, unscored_rows
 from tacp_torch.engine.fitting import calibrate
 from tacp_torch.engine.guarantee import check_weights
@@ -15,6 +16,7 @@ from tacp_torch.engine.released import calibrator_state
 from tacp_torch.engine.sample import Reservoir, Sample, first_of_each, rows_for_sizes
 from tacp_torch.engine.scaled import given_scaling, with_scaling
 from tacp_torch.engine.shards import Shard
+from tacp_torch.metrics.row_summary import RowSummary, measure_rows, rows_to_summarise, summarise_rows
 from tacp_torch.ops.draws import draws_for_repeats, seed_from, seeded_draws
 from tacp_torch.ops.memory import check_output
 from tacp_torch.support.class_names import checked_names
@@ -39,8 +41,8 @@ class Calibrator(Generic[Predictor]):
     """Feeds a predictor its calibration rows in batches, and keeps only a few numbers for each row.
 
     The result equals that of one `calibrate` on all the rows, whatever the batch sizes. The predictor's earlier
-    calibration stands until `finish`. Under a `size_budget`, a seeded sample of up to 2²³ logits is kept too. With a
-    `scaling` that is yet to be fitted all logits are kept, and more than 2 GB of them are refused.
+    calibration stands until `finish`. A seeded sample of up to 2²¹ logits is kept too, or 2²³ under a `size_budget`.
+    With a `scaling` that is yet to be fitted all logits are kept, and more than 2 GB of them are refused.
 
     Args:
         generator: Seeds the draws and inner splits, in place of the predictor's `seed`.
@@ -180,7 +182,7 @@ class Calibrator(Generic[Predictor]):
         first = self._batches[0]
         if self._keeps_all():
             return 2**62
-        return rows_for_sizes(first.num_classes) if self.measures_sizes else rows_to_inspect(first.num_classes)
+        return rows_for_sizes(first.num_classes) if self.measures_sizes else rows_to_summarise(first.num_classes)
 
     def _joined(self) -> CalibrationScores:
         while len(self._batches) > 1:
@@ -233,8 +235,18 @@ def calibrate_predictor(
 ) -> None:
     """Calibrate on `data`, or on each `mask[t]` of it. The predictor is changed only if all of that succeeds."""
     method = Method.of(moved_to(predictor, data.u.device))
-    data, mask = with_scaling(method, data, torch.ones_like(data.ids, dtype=torch.bool)[None] if mask is None else mask)
-    predictor.calibration.keep(calibrate(method, data, mask), batched, may_wait=method.validate_args)
+    mask = torch.ones_like(data.ids, dtype=torch.bool)[None] if mask is None else mask
+    calibration = calibrate(method, *with_scaling(method, data, mask))
+    summary = None if batched or data.sample is None else _row_summary(method, data, mask[0], calibration)
+    predictor.calibration.keep(calibration, batched, method.validate_args, summary)
+
+
+def _row_summary(method: Method, data: CalibrationScores, mask: Tensor, calibration: Calibration) -> RowSummary:
+    values, place = data.sampled(rows_to_summarise(data.num_classes))
+    own, ids, shape = data.select(place), calibration.group_ids, (calibration.settings.shape[1], data.num_classes)
+    labels = own.labels if own.unknown is None else own.labels.masked_fill(own.unknown, data.num_classes)
+    groups = torch.zeros_like(labels) if ids is None or own.groups is None else torch.searchsorted(ids, own.groups)
+    return summarise_rows(*measure_rows(values, method.are_probs), labels, groups, shape, counted=mask[place])
 
 
 def _check_kept(size: int) -> None:

@@ -13,6 +13,7 @@ from tacp_torch.engine.graphs import with_floors
 from tacp_torch.engine.grid import Grid
 from tacp_torch.engine.kept_scores import KeptScores, OrderedScores
 from tacp_torch.engine.method import Method
+from tacp_torch.metrics.row_summary import RowSummary, note_summary, noted_summary
 from tacp_torch.ops.placement import can_check, constant, is_unchanged, may_read, stamp
 from tacp_torch.quantiles.base import Thresholds
 from tacp_torch.support.part import Part
@@ -43,6 +44,7 @@ class Storage(Part):
         lam: Like `limits`, for `TailAware`.
         settings: `[T · R, P]`, the tunable values.
         method: Uint8, the method's `Description`, so that its thresholds are never loaded into another.
+        row_summary: For audits. It is no buffer, since earlier releases would refuse a state that had one.
 
     The others are the fields of the same name in `Calibration` and `KeptScores`.
     """
@@ -55,6 +57,7 @@ class Storage(Part):
     weights: Tensor | None
     group_ids: Tensor | None
     unknown: Tensor | None
+    row_summary: RowSummary | None = None
     _stored: Stored | None = None
     _ordered: tuple[Stored, OrderedScores] | None = None
 
@@ -107,7 +110,7 @@ class Storage(Part):
                 self._ordered = known
         return known[1]
 
-    def keep(self, calibration: Calibration, batched: bool, may_wait: bool) -> None:
+    def keep(self, calibration: Calibration, batched: bool, may_wait: bool, row_summary: RowSummary | None) -> None:
         kept = calibration.kept
         assert kept is not None
         index = (slice(None) if batched else 0, 0 if calibration.group_ids is None else slice(None))
@@ -115,14 +118,15 @@ class Storage(Part):
         assert limits is not None
         tensors = {name: value for name, value in kept._asdict().items() if name != "num_classes"}
         tensors |= {"limits": limits, "lam": lam, "settings": calibration.settings.flatten(0, 1)}
-        tensors |= {"group_ids": calibration.group_ids, "scaling": calibration.scaling}
+        tensors |= {"group_ids": calibration.group_ids, "scaling": calibration.scaling, "row_summary": row_summary}
         tensors["max_ranks"] = limits.new_empty((1, 0) if batched else 0) if max_ranks is None else max_ranks
         tensors["seed"] = kept.seed if isinstance(kept.seed, Tensor) else kept.labels.new_full((), kept.seed)
         self._swap(tensors, may_wait, shares_threshold=calibration.thresholds.values.shape[-1] == 1)
 
-    def restore(self, tensors: Mapping[str, Tensor]) -> None:
+    def restore(self, tensors: Mapping[str, Tensor], row_summary: Mapping[str, Any] | None) -> None:
         device = tensors["limits"].device if self.limits.is_meta else self.limits.device
-        self._swap({name: tensors[name].detach().to(device) for name in (*FIELDS, *EXTRAS) if name in tensors})
+        moved = {name: tensors[name].detach().to(device) for name in (*FIELDS, *EXTRAS) if name in tensors}
+        self._swap({**moved, "row_summary": RowSummary.from_lists(row_summary)})
 
     def _swap(self, tensors: Mapping[str, Any], may_wait: bool = True, shares_threshold: bool = False) -> None:
         """Replace all buffers at once, so that another thread sees one calibration or the other."""
@@ -131,7 +135,8 @@ class Storage(Part):
             buffers = {name: _copy(tensors.get(name)) for name in (*FIELDS, "method", *EXTRAS)}
             buffers["method"] = constant(list(text), tensors["limits"], torch.uint8)
             stored = self._read(buffers, may_wait, shares_threshold) if tensors["limits"].numel() else None
-        vars(self).update(_buffers=buffers, _stored=stored, _ordered=None)
+        summary = tensors.get("row_summary", self.row_summary)
+        vars(self).update(_buffers=buffers, _stored=stored, _ordered=None, row_summary=summary)
         for part in self._method.parts() if stored is not None else ():
             part.freeze()
 
@@ -167,15 +172,19 @@ class Storage(Part):
     def format_needed(self) -> int:
         return max([1, *(version for name, version in EXTRAS.items() if self._buffers[name] is not None)])
 
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
+    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        note_summary(getattr(destination, "_metadata", {}).get(prefix[:-1], {}), self.row_summary, self.limits)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, metadata: Any, *args: Any) -> None:
         """Take the state whole. Torch's own loading would copy it tensor by tensor, and is left to report the rest."""
         names = (*FIELDS, *EXTRAS, "method")
         incoming = {name: state_dict[prefix + name] for name in names if prefix + name in state_dict}
         if incoming:
             self._check(incoming)
-            self.restore(incoming)
+            self.restore(incoming, noted_summary(metadata, incoming["limits"]))
         else:
-            super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
+            super()._load_from_state_dict(state_dict, prefix, metadata, *args)
 
     def _check(self, incoming: Mapping[str, Tensor]) -> None:
         """Refuse a state before any of it is taken, whether or not the load is strict."""

@@ -8,7 +8,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from tacp_torch.engine.promises import bands_of
 from tacp_torch.lightning import trainer as lightning
 from tacp_torch.lightning.epochs import REMEDY, TestEpoch, ValidationEpoch
 from tacp_torch.lightning.figures import check_figures, log_coverage
@@ -18,6 +17,7 @@ from tacp_torch.lightning.trainer import Callback, LightningModule, Trainer
 from tacp_torch.lightning.watching import watch_of
 from tacp_torch.lightning.weights import CHECKPOINT_KEY, DIMENSIONS_KEY, Provenance, checksums, weights_of
 from tacp_torch.longtail import head_classes
+from tacp_torch.metrics.bands import bands_of
 from tacp_torch.predictor import ConformalPredictor
 from tacp_torch.saving.recipes import to_recipe
 from tacp_torch.support.arguments import integer
@@ -173,10 +173,10 @@ class ConformalCallback(Callback):
             self._warned.add("summary")
             lightning.LOGGER.info(f"ConformalCallback {self.name!r} {epoch.summary}")
         self._warn_once(trainer, [warning for warning in found if warning not in self._postponed])
-        bands, device = bands_of(self.predictor), trainer.strategy.root_device
+        device = trainer.strategy.root_device
         for loader, count in counts.items():
             start, end = f"{self.name}/{'test_' * trainer.testing}", f"/dataloader_idx_{loader}" if loader else ""
-            metrics = count.metrics(self.predictor.alpha, self.head, bands)
+            metrics = count.metrics(self.predictor.alpha, self.head, bands_of(self.predictor, count.total))
             lightning.log(trainer, {f"{start}{name}{end}": value.to(device) for name, value in metrics.items()})
             if self.log_figure and trainer.is_global_zero:
                 log_coverage(trainer, f"{start}class_coverage{end}", count, self.predictor)

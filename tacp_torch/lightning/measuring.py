@@ -13,12 +13,12 @@ from tacp_torch.engine.calibration_scores import CalibrationScores, known_labels
 from tacp_torch.engine.calibrator import Calibrator, calibrate_predictor
 from tacp_torch.engine.fitting import calibrate
 from tacp_torch.engine.method import Method
-from tacp_torch.engine.promises import NamedBands
 from tacp_torch.engine.sample import rows_for_sizes
 from tacp_torch.engine.scaled import rescored, with_scaling
 from tacp_torch.engine.sets import build_sets
 from tacp_torch.engine.shards import Shard, example_of
 from tacp_torch.metrics import functional
+from tacp_torch.metrics.bands import NamedBands
 from tacp_torch.ops.counting import count_by, is_covered
 from tacp_torch.ops.draws import Stream, seeded_draws, subsample
 from tacp_torch.ops.memory import chunks
@@ -63,7 +63,7 @@ class Counts(NamedTuple):
             "cov_gap": functional.cov_gap(covered, total, alpha),
         }
         if bands is not None:
-            each = functional.band_coverage(covered, total, torch.from_numpy(bands.of_class))
+            each = functional.band_coverage(covered, total, bands.of_class, num_bands=len(bands.names))
             metrics["cov_worst_band"] = each.nan_to_num(math.inf).min().nan_to_num(posinf=math.nan)
             for name, value in zip(bands.names, each, strict=True) if len(each) <= _MOST_BANDS else ():
                 metrics[f"cov_{name.lower().replace(' ', '_')}"] = value

@@ -7,16 +7,25 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tacp_torch.engine.promises import bands_of, promises_of
-from tacp_torch.engine.row_summary import measure_rows, summarise_rows
+from tacp_torch.metrics.bands import bands_of
+from tacp_torch.metrics.row_summary import measure_rows, summarise_rows
 from tacp_torch.monitoring.chance import interval
 from tacp_torch.monitoring.coverage import Tally, check_coverage
 from tacp_torch.monitoring.drift import DriftCheck, check_drift
+from tacp_torch.monitoring.promises import promises_of
 from tacp_torch.monitoring.report import Audit, SetSizes, WeakClass
 from tacp_torch.ops.counting import is_covered
 from tacp_torch.ops.draws import checked_seed
 from tacp_torch.predictor import ConformalPredictor
-from tacp_torch.support.inputs import as_draws, as_labelled_rows, as_rows, as_tensor, check_labels, labelled_rows
+from tacp_torch.support.inputs import (
+    as_draws,
+    as_labelled_rows,
+    as_rows,
+    as_tensor,
+    check_labels,
+    check_values,
+    labelled_rows,
+)
 from tacp_torch.support.part import replica
 from tacp_torch.support.rowwise import as_groups, as_weights
 from tacp_torch.support.warning import warn
@@ -47,6 +56,7 @@ def audit(
     groups: Tensor | None = None,
     group_names: Mapping[int, str] | None = None,
     ignore_index: int | None = None,
+    unknown_index: int | None = None,
     seed: int = 0,
 ) -> Audit:
     """Test whether new rows look like the calibration rows and, given `labels`, whether each promise still holds.
@@ -64,6 +74,7 @@ def audit(
         weights, groups: One for each example, if and only if the calibration rows had them.
         group_names: What to call the groups in the report, by their number.
         ignore_index: Rows with this label are left out.
+        unknown_index: Rows with this label are of a class that the model lacks. By default it is the predictor's.
 
     >>> from tacp_torch import LAC, ConformalPredictor
     >>> from tacp_torch.data import simulated_outputs
@@ -74,8 +85,11 @@ def audit(
     (True, False)
     """
     _check_predictor(predictor)
-    rows = _observe(predictor, logits, labels, u, weights, groups, ignore_index, checked_seed(seed))
     classes = predictor.thresholds.shape[-1]
+    unknown_index = predictor.unknown_index if unknown_index is None else unknown_index
+    if unknown_index is not None and 0 <= unknown_index < classes:
+        raise ValueError(f"`unknown_index={unknown_index}` is one of the model's classes. Use a label such as -1.")
+    rows = _observe(predictor, logits, labels, u, weights, groups, ignore_index, unknown_index, checked_seed(seed))
     class_names = predictor.class_names or [str(index) for index in range(classes)]
     ids = [] if predictor.group_ids is None else predictor.group_ids.tolist()
     shape = (len(ids) or 1, classes)
@@ -113,6 +127,7 @@ def _observe(
     weights: Tensor | None,
     groups: Tensor | None,
     ignore_index: int | None,
+    unknown_index: int | None,
     seed: int,
 ) -> _Rows:
     """Build the rows' sets, as serving does."""
@@ -123,9 +138,11 @@ def _observe(
     else:
         values, labels, lead = as_labelled_rows(logits, labels, predictor.class_dim, classes)
         kept = labelled_rows(labels, ignore_index)
-        unknown = _is(labels, getattr(predictor, "unknown_index", None))
-        check_labels(labels.masked_fill(unknown | _is(labels, ignore_index), min(1, classes - 1)), classes)
-        labels = labels.masked_fill(unknown, classes)[kept].cpu()
+        numbers, labels = torch.arange(len(labels), device=labels.device)[kept], labels[kept]
+        unknown = torch.zeros_like(labels, dtype=torch.bool) if unknown_index is None else labels == unknown_index
+        check_labels(labels[~unknown], classes, numbers[~unknown])
+        labels = labels.masked_fill(unknown, classes).cpu()
+        check_values(values[kept], predictor.inputs == "probs", numbers)
     if u is None:
         u = torch.rand(lead, generator=torch.Generator().manual_seed(seed), device="cpu")
     given = as_draws(u, lead, values, predictor.thresholds.dtype, True), as_weights(weights, lead, values)
@@ -146,10 +163,6 @@ def _observe(
     parts = [measure_rows(chunk, predictor.inputs == "probs") for chunk in values.split(step)]
     measures, top_class = (torch.cat(pieces).cpu() for pieces in zip(*parts, strict=True))
     return _Rows(labels, places, sizes, covered, measures, top_class)
-
-
-def _is(labels: Tensor, index: int | None) -> Tensor:
-    return torch.zeros_like(labels, dtype=torch.bool) if index is None else labels == index
 
 
 def _tally(rows: _Rows, shape: tuple[int, int]) -> Tally:
@@ -186,13 +199,14 @@ def _sizes(rows: _Rows) -> SetSizes:
 def _drift(
     predictor: ConformalPredictor, rows: _Rows, class_names: Sequence[str], shape: tuple[int, int]
 ) -> list[DriftCheck]:
-    before = getattr(predictor.calibration, "row_summary", None)
+    before = predictor.calibration.row_summary
     if before is None:
         return []
     labels = rows.top_class if rows.labels is None else rows.labels
-    now = summarise_rows(rows.measures, rows.top_class, labels, rows.groups, before.edges.cpu(), shape)
+    now = summarise_rows(rows.measures, rows.top_class, labels, rows.groups, shape, edges=before.edges.cpu())
     risk = None if _expects_shift(predictor) else _RISK
-    return check_drift(before, now, class_names, bands_of(predictor), has_labels=rows.labels is not None, risk=risk)
+    bands = bands_of(predictor, rows.sizes)
+    return check_drift(before, now, class_names, bands, has_labels=rows.labels is not None, risk=risk)
 
 
 def _expects_shift(predictor: ConformalPredictor) -> bool:
@@ -208,10 +222,11 @@ def _notes(predictor: ConformalPredictor, rows: _Rows) -> list[str]:
         notes.append(
             f"Coverage was not tested, since {type(predictor.quantile).__name__} has no promise that an audit can test."
         )
-    if getattr(predictor.calibration, "row_summary", None) is None:
+    if predictor.calibration.row_summary is None:
         notes.append(
             "Drift was not tested, since the predictor has no summary of its calibration rows. Releases before 0.3 "
-            "kept none, and a `state_dict` carries none. Calibrate again and save the predictor to get one."
+            "kept none, and a `state_dict` loses it when its tensors are put in another dict. Calibrate again and "
+            "save the predictor to get one."
         )
     elif _expects_shift(predictor):
         notes.append("Drift was not tested, since the predictor's weights or target say that new rows will differ.")

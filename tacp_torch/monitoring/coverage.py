@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from tacp_torch.engine.promises import Promise, bands_of, calibration_rows
+from tacp_torch.metrics.bands import bands_of
 from tacp_torch.monitoring.chance import chance_of_at_least, interval
+from tacp_torch.monitoring.promises import Promise, calibration_rows
 from tacp_torch.monitoring.subsets import Subset, kinds_of_subset
 from tacp_torch.predictor import ConformalPredictor
 from tacp_torch.quantiles.order import conformal_index
@@ -58,12 +59,13 @@ def check_coverage(
     The risk is split evenly between the kinds of subset, and then within each. So a thousand classes do not blunt the
     test of all rows.
     """
-    kinds = list(kinds_of_subset(predictor, class_names, group_names))
+    bands = bands_of(predictor, torch.from_numpy(tally.rows))
+    kinds = list(kinds_of_subset(predictor, bands, class_names, group_names, bool(tally.rows[:, -1].any())))
     tested = [
         sum(subset.promise is not None and bool(subset.of(tally.rows).any()) for subset in kind) for kind in kinds
     ]
     share = risk / max(sum(map(bool, tested)), 1)
-    band_of_class = None if (bands := bands_of(predictor)) is None else bands.of_class
+    band_of_class = None if bands is None else bands.of_class.numpy()
     sums = [calibration_rows(predictor, power) for power in (1, 2)] if predictor.needs_weights else None
 
     def check(subset: Subset, risk: float) -> CoverageCheck:

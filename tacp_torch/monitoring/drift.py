@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tacp_torch.engine.promises import NamedBands
-from tacp_torch.engine.row_summary import RowSummary
+from tacp_torch.metrics.bands import NamedBands
+from tacp_torch.metrics.row_summary import RowSummary
 from tacp_torch.monitoring.chance import chance_of_at_least
 
 _CANDIDATES = 3  # of one kind of event, only those that moved most are worth an exact test
@@ -79,7 +79,7 @@ def _kinds_of_event(
 
     texts = "Top class is {}", "The top class is {} more often.", "The top class is {} less often."
     if bands is not None:
-        members = bands.of_class[:, None] == np.arange(len(bands.names))
+        members = bands.of_class.numpy()[:, None] == np.arange(len(bands.names))
         subjects = [f"in {name}" for name in bands.names]
         yield _Events(old.predicted @ members, new.predicted @ members, *texts, subjects)
     yield _Events(old.predicted, new.predicted, *texts, class_names)

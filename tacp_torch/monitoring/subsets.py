@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tacp_torch.engine.promises import Promise, bands_of, promises_of
+from tacp_torch.metrics.bands import NamedBands
+from tacp_torch.monitoring.promises import Promise, promises_of
 from tacp_torch.predictor import ConformalPredictor
 
 
@@ -23,7 +24,11 @@ class Subset(NamedTuple):
 
 
 def kinds_of_subset(
-    predictor: ConformalPredictor, class_names: Sequence[str], group_names: Sequence[str]
+    predictor: ConformalPredictor,
+    bands: NamedBands | None,
+    class_names: Sequence[str],
+    group_names: Sequence[str],
+    has_unknown: bool,
 ) -> Iterator[list[Subset]]:
     """All rows, then each group of rows, each band, each band within each group, and each class."""
     promises = {promise.scope: promise for promise in promises_of(predictor)}
@@ -43,15 +48,15 @@ def kinds_of_subset(
     if "mean of classes" in promises:
         name = "Mean of classes" if predictor.quantile.target is None else "Target mix"
         wholes.append(Subset(name, known, promises["mean of classes"]))
-    elif "all rows" not in promises and getattr(predictor, "unknown_index", None) is not None:
+    elif "all rows" not in promises and has_unknown:
         wholes.append(Subset("Known classes", known, of_known))
     elif "all rows" not in promises:
         wholes = [Subset("All rows", known, of_known)]
     yield wholes
     yield in_groups(wholes[-1:])
 
-    if (bands := bands_of(predictor)) is not None:
-        subsets = [Subset(name, known[bands.of_class == band], of_band) for band, name in enumerate(bands.names)]
+    if bands is not None:
+        subsets = [Subset(name, known[members.numpy()], of_band) for name, members in bands.members().items()]
         yield subsets
         yield in_groups(subsets) if "each band" in promises else []
     if of_class is not None:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from tacp_torch.engine.fitting import calibrate
 from tacp_torch.engine.method import Method
+from tacp_torch.metrics.bands import bands_of, head_of
 from tacp_torch.ops.draws import checked_seed
 from tacp_torch.ops.memory import budget
 from tacp_torch.ops.placement import constant, stamp
@@ -51,8 +52,8 @@ def run_trials(
     Args:
         splits: Bool `[T, N]`, as from `random_splits`. They may differ in size.
         u: One uniform draw per example, shared by the trials. By default they are seeded.
-        head: Bool `[K]`, for the head and tail figures. By default the predictor's.
-        class_counts: For coverage by shot group. By default the score's or the penalty's.
+        head: Bool `[K]`, for the head and tail figures. By default the predictor's, or else that of the counts.
+        class_counts: For coverage by shot group, and by band unless the quantile has bands. By default the predictor's.
         seed: For the draws and the inner splits. By default the predictor's.
         weights, groups: One for each row, as for `calibrate`. The metrics give all test rows the same weight.
         report_groups: An integer for each row, for `group_coverage` alone. By default `groups`.
@@ -138,8 +139,8 @@ class Pool:
         here = moved_to(predictor, device, in_place=False)
         method = Method.of(here)
         splits = as_mask("splits", splits, lead, device)[:, kept]
-        head = here.head if head is None else as_head(head, classes).to(device)
-        counts = _as_counts(here.class_counts if class_counts is None else class_counts, classes, labels)
+        counts = _as_counts(here.class_counts if class_counts is None else class_counts, classes)
+        head = head_of(here, labels, counts) if head is None else as_head(head, classes).to(device)
         numbers = torch.arange(len(labels), device=device)[kept]
 
         seed, scaling = predictor.seed if self._seed is None else self._seed, predictor.scaling
@@ -176,18 +177,19 @@ class Pool:
         by_class, by_size, by_group = tally(method, calibration, data, pool.chunks(method), tests, place, num_groups)
         settings = calibration.settings[:, 0] if groups is None else calibration.settings
         tuned = dict(zip(method.grid.names, settings.clone().unbind(-1), strict=True))
-        return TrialResult(method.alpha, by_class, by_size, tuned, head, counts, by_group, ids)
+        shots = constant(counts, labels, torch.float32) if counts and sum(counts) > 1.5 else None  # not frequencies
+        bands, names = bands_of(here, labels, counts) or (None, ())
+        return TrialResult(method.alpha, by_class, by_size, tuned, head, shots, by_group, ids, bands, names)
 
 
 class _UsedOnce(Pool):
     _reused = False
 
 
-def _as_counts(class_counts: PerClass | None, classes: int, like: Tensor) -> Tensor | None:
-    """The training counts, or None if there are none or they are frequencies, which define no shot groups."""
+def _as_counts(class_counts: PerClass | None, classes: int) -> list[float] | None:
     if class_counts is None:
         return None
     counts = per_class("class_counts", class_counts)
     if len(counts) != classes:
         raise ValueError(f"`class_counts` has {len(counts)} entries, but `logits` have {classes} classes. Match them.")
-    return constant(counts.tolist(), like, torch.float32) if counts.sum() > 1.5 else None
+    return counts.tolist()

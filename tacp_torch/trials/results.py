@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from tacp_torch.metrics import functional
+from tacp_torch.metrics.bands import HEAD_AND_TAIL
 
 FIELDS = {
     "coverage": "Coverage (%)",
@@ -27,13 +28,23 @@ FIELDS = {
     "cov_gap_rms": "CovGapRMS",
 }
 """The per-trial figures and their headings. Those marked (%) are fractions, and tables scale them."""
-_GROUPS_SHOWN = 5  # the worst covered
+_GROUPS_SHOWN, _BANDS_SHOWN = 5, 10  # the worst covered
 
 
 def mean_and_std(values: Tensor) -> tuple[float, float]:
     """Of the `values` `[T]` that are not NaN. One value has a standard deviation of 0."""
     defined = values[~values.isnan()]
     return float(defined.mean()), float(defined.std()) if len(defined) > 1 else 0.0
+
+
+def _worst(coverages: Tensor, count: int) -> list[int]:
+    """The `count` columns of `coverages` `[T, M]` with the lowest means, lowest first."""
+    return coverages.nanmean(0).nan_to_num(2).argsort()[:count].tolist()
+
+
+def _coverage_line(name: str, coverages: Tensor) -> str:
+    mean, std = mean_and_std(coverages)
+    return f"{name + ' coverage (%)':<26}{100 * mean:>8.2f} ± {100 * std:.2f}"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -48,6 +59,8 @@ class TrialResult:
         by_class: `[T, K, 2]`, the missed and the covered test rows of each class.
         by_size: `[T, K + 1, 2]`, the same for each set size from 0 to K, rows of unknown classes included.
         by_group: `[T, R, 2]`, the same for each of the `group_ids` `[R]`, if rows have groups.
+        bands: Int64 `[K]`, each class's place among the `band_names`. They are the quantile's bands, or else six by
+            the training counts.
     """
 
     alpha: float
@@ -58,6 +71,8 @@ class TrialResult:
     class_counts: Tensor | None = None
     by_group: Tensor | None = None
     group_ids: Tensor | None = None
+    bands: Tensor | None = None
+    band_names: tuple[str, ...] = ()
 
     def __getattr__(self, name: str) -> Tensor:
         tuned = vars(self).get("tuned", {})
@@ -99,6 +114,13 @@ class TrialResult:
     def class_coverage(self) -> Tensor:
         """`[T, K]`, NaN for a class without test rows."""
         return functional.class_coverage(*self._counts)
+
+    @property
+    def band_coverage(self) -> Tensor:
+        """`[T, B]`: the coverage in each band of classes, NaN for one without test rows."""
+        if self.bands is None:
+            raise ValueError("The predictor has no bands and no training counts. Pass `class_counts=` to `run_trials`.")
+        return functional.band_coverage(*self._counts, self.bands, num_bands=len(self.band_names))
 
     @property
     def group_coverage(self) -> Tensor:
@@ -173,14 +195,12 @@ class TrialResult:
             scale, digits = (100 if heading.endswith("(%)") else 1), (".2f" if name in FIELDS else ".3f")
             digits = ".2g" if name not in FIELDS and 0 < mean < 0.001 else digits  # a tuned λ can be tiny
             lines.append(f"{heading:<26}{scale * mean:>8{digits}} ± {scale * std:{digits}}")
+        if self.band_names not in ((), HEAD_AND_TAIL):
+            for place in sorted(_worst(self.band_coverage, _BANDS_SHOWN)):
+                lines.append(_coverage_line(self.band_names[place], self.band_coverage[:, place]))
         if self.group_ids is not None:
-            means = self.group_coverage.nanmean(0)
-            for place in means.nan_to_num(2).argsort()[:_GROUPS_SHOWN].tolist():
-                (mean, std), heading = (
-                    mean_and_std(self.group_coverage[:, place]),
-                    f"Group {int(self.group_ids[place])} coverage (%)",
-                )
-                lines.append(f"{heading:<26}{100 * mean:>8.2f} ± {100 * std:.2f}")
+            for place in _worst(self.group_coverage, _GROUPS_SHOWN):
+                lines.append(_coverage_line(f"Group {int(self.group_ids[place])}", self.group_coverage[:, place]))
         return "\n".join(lines)
 
     @property

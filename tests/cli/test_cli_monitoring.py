@@ -104,10 +104,37 @@ def test_inspect_shows_the_method_promise_rows_bands_and_names(run, predictor):
     printed = run("inspect p.tacp").out
     for fact in ("PAS(class_counts=", "PartitionWise(groups=", predictor.guarantee, "1,500 set the", "'cat', 'dog'"):
         assert fact in printed
+    assert printed.endswith(f"\n\n{predictor.band_summary()}\n")
     for band, line in enumerate(printed.splitlines()[-3:]):
         members = band == BANDS
         counts = f"Band {band} {members.sum()} {members[CAL[1]].sum()} 90%"
         assert line.split() == [*counts.split(), f"{predictor.thresholds[members][0]:g}"]
+
+
+def test_the_commands_take_the_label_of_unknown_classes_from_the_predictor(run):
+    labels = LABELS.where(torch.arange(1000) >= 30, -1)
+    np.savez("unknown.npz", logits=LOGITS, labels=labels)
+    options = {"scaling": tacp.ClassScaling(COUNTS), "unknown_index": -1, "max_size": 7}
+    predictor = tacp.for_long_tail(COUNTS, floor=0.7, bands=3, alpha=0.2, **options).calibrate(LOGITS, labels)
+    predictor.save("deep.tacp")
+    covered = [0] * 30 + predictor(LOGITS)[range(30, 1000), LABELS[30:]].int().tolist()
+
+    rows = run("predict deep.tacp unknown.npz --format csv").out.splitlines()[1:]
+    assert [int(row[-1]) for row in rows] == covered
+    assert json.loads(run("predict deep.tacp unknown.npz --format json").out)["coverage"] == sum(covered) / 1000
+    assert json.loads(run("audit deep.tacp unknown.npz --json").out) == tacp.audit(predictor, LOGITS, labels).to_dict()
+    printed = run("inspect deep.tacp").out
+    for fact in ("ClassScaling(", "max_size=7", "out of 1,000; 30 of the 1,000 are of unknown classes", " 70% "):
+        assert fact in printed
+
+
+@pytest.mark.filterwarnings("always")
+def test_an_audit_leaves_padding_out(run, predictor):
+    np.savez("padded.npz", logits=FALLEN, labels=LABELS.where(torch.arange(1000) >= 200, -100))
+    printed = run("audit p.tacp padded.npz --json", 3)
+    assert json.loads(printed.out) == tacp.audit(predictor, FALLEN[200:], LABELS[200:]).to_dict()
+    assert "Left out 200 of 1,000 rows" in printed.err
+    assert "no coverage is reported" in run("predict p.tacp padded.npz").err
 
 
 class Trap:

@@ -7,7 +7,7 @@ from fractions import Fraction
 import numpy as np
 import pytest
 import torch
-from methods import COUNTS, QUANTILES, build, simulate
+from methods import COUNTS, HEAD, QUANTILES, build, simulate
 
 import tacp_torch as tacp
 from tacp_torch.data import example_outputs
@@ -185,3 +185,43 @@ def test_mistakes_are_named():
     ]:
         with pytest.raises(kind, match=match):
             tacp.audit(*arguments)
+
+
+@pytest.mark.parametrize("options", [{}, {"max_size": 7}, {"scaling": tacp.ClassScaling(COUNTS)}], ids="".join)
+@pytest.mark.parametrize(("floor", "in_bands"), [(None, 0.8), (0.6, 0.6)])
+def test_pooling_and_floors_are_held_to_their_promises(floor, in_bands, options):
+    predictor = tacp.for_long_tail(COUNTS, floor=floor, bands=3, alpha=0.2, **options).calibrate(*simulate(2000)[:2])
+    logits, labels, _ = simulate(2000, seed=1)
+    good = tacp.audit(predictor, logits, labels)
+    assert [check.promised for check in good.coverage] == pytest.approx([0.8, in_bands, in_bands, in_bands])
+    assert [check.verdict for check in good.coverage] == ["ok"] * 4
+    bad = tacp.audit(predictor, logits - 4 * (tacp.frequency_bands(COUNTS, 3) == 2), labels)
+    assert [name for name in bad.broken if name != "All rows"] == ["Band 2"]
+
+
+def with_unknown(share, seed):
+    logits, labels, _ = simulate(2000, seed=seed)
+    return logits, labels.where(torch.arange(2000) >= 2000 * share, -1)
+
+
+@pytest.mark.parametrize(
+    ("quantile", "broken"),
+    [(tacp.Standard(), ["All rows"]), (tacp.CoverageFloor(HEAD, 0.7), ["All rows"]), (tacp.PartitionWise(HEAD), [])],
+)
+def test_unknown_rows_break_only_a_promise_that_is_for_all_rows(quantile, broken):
+    predictor = tacp.ConformalPredictor(tacp.LAC(), None, quantile, unknown_index=-1).calibrate(*with_unknown(0.04, 0))
+    assert tacp.audit(predictor, *with_unknown(0.04, 1)).ok
+    logits, labels = with_unknown(0.15, 1)
+    report, hits = tacp.audit(predictor, logits, labels), predictor(logits)[range(300, 2000), labels[300:]].sum()
+    assert report.broken == broken
+    assert "Unknown classes are commoner." in [check.meaning for check in report.drift]
+    assert lines(report)["All rows"].coverage == pytest.approx(int(hits) / 2000)
+    if not broken:
+        assert lines(report)["Known classes"][1:3] == pytest.approx((1700, int(hits) / 1700))
+
+
+def test_unknown_rows_can_be_audited_where_calibration_had_none():
+    predictor = build("LAC").calibrate(*simulate(2000)[:2])
+    assert tacp.audit(predictor, *with_unknown(0.1, 1), unknown_index=-1).broken == ["All rows"]
+    with pytest.raises(ValueError, match="one of the model's classes"):
+        tacp.audit(predictor, *simulate(20)[:2], unknown_index=3)

@@ -7,7 +7,7 @@ import numpy as np
 import onnxruntime
 import pytest
 import torch
-from methods import build, simulate
+from methods import COUNTS, build, simulate
 from torch import nn
 
 import tacp_torch as tacp
@@ -64,6 +64,18 @@ def test_probabilities_weights_and_groups_are_inputs(tmp_path):
     assert "class_names" not in metadata
     probs = simulate(900, seed=1)[0].softmax(-1)
     assert torch.equal(run(session, probs=probs, **given)[0], predictor(probs, **given))
+
+
+@pytest.mark.parametrize("floor", [None, 0.6])
+def test_a_scaling_a_cap_and_unknown_classes_are_exported(floor, tmp_path):
+    logits, labels, _ = simulate(1500)
+    options = {"scaling": tacp.ClassScaling(COUNTS), "unknown_index": -1, "max_size": 7}
+    predictor = tacp.for_long_tail(COUNTS, floor=floor, bands=3, alpha=0.2, **options)
+    predictor.calibrate(logits, labels.where(torch.arange(1500) >= 30, -1))
+    tacp.export_onnx(predictor, tmp_path / "sets.onnx")
+    (session, metadata), new = opened(tmp_path / "sets.onnx"), simulate(1000, seed=1)[0]
+    assert "unknown classes" in metadata["guarantee"]
+    assert torch.equal(run(session, logits=new)[0], predictor(new))
 
 
 class Encoder(nn.Module):

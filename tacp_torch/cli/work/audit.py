@@ -15,10 +15,10 @@ def run(args: argparse.Namespace) -> Audit:
     if args.plot is not None:
         figure_format(args.plot)
     predictor = load_predictor(args)
-    outputs, predictor.class_names = load_matching_outputs(args, predictor)
+    outputs, predictor.class_names = load_matching_outputs(args, predictor, drop_padding=True)
     report_reading(args, outputs)
     shift: dict[str, Any] = {"weights": outputs.weights, "groups": outputs.groups, "group_names": outputs.group_names}
-    report = audit(predictor, outputs.logits, outputs.labels, seed=args.seed, **shift)
+    report = audit(predictor, outputs.logits, outputs.labels, unknown_index=args.unknown_index, seed=args.seed, **shift)
 
     as_json = json.dumps(report.to_dict(), indent=2)
     if args.json not in (None, "-"):

@@ -4,8 +4,8 @@ import argparse
 from collections.abc import Iterator, Sequence
 
 from tacp_torch.cli.work.saved import open_predictor
-from tacp_torch.engine.band_table import band_table
-from tacp_torch.engine.promises import calibration_rows
+from tacp_torch.metrics.bands import bands_of
+from tacp_torch.monitoring.promises import calibration_rows
 from tacp_torch.predictor import ConformalPredictor
 from tacp_torch.saving.files import names_in
 from tacp_torch.support.part import Part, brief
@@ -21,8 +21,9 @@ def run(args: argparse.Namespace) -> None:
         facts = ([] if name is None else [("Name", name)]) + list(_facts(predictor, args.all_names))
         width = max(len(heading) for heading, _ in facts) + 2
         blocks.append("\n".join(f"{heading + ':':<{width}}{printable(text)}" for heading, text in facts))
-        if predictor.is_calibrated and (table := band_table(predictor)) is not None:
-            blocks.append(table)
+        is_single = predictor.is_calibrated and not predictor.calibration.trial_shape
+        if is_single and bands_of(predictor, predictor.thresholds) is not None:
+            blocks.append(str(predictor.band_summary()))
     print("\n\n".join(blocks))
 
 
@@ -37,17 +38,17 @@ def _facts(predictor: ConformalPredictor, all_names: bool) -> Iterator[tuple[str
     yield "Class names", "none" if names is None else _listed([repr(name) for name in names], all_names)
     if not predictor.is_calibrated:
         yield "Rows", "none, since it was saved before it was calibrated"
-    elif predictor.thresholds.ndim > (1 if predictor.group_ids is None else 2):
+    elif predictor.calibration.trial_shape:
         yield "Rows", f"those of {len(predictor.thresholds):,} trials, each with thresholds of its own"
     else:
         yield from _calibration_facts(predictor)
 
 
 def _calibration_facts(predictor: ConformalPredictor) -> Iterator[tuple[str, str]]:
-    rows, given = calibration_rows(predictor), len(predictor.state_dict()["calibration.labels"])
+    rows, given = calibration_rows(predictor), len(predictor.calibration.labels)
     text = f"{int(rows.sum()):,} set the thresholds" + f", out of {given:,}" * (given != int(rows.sum()))
-    unknown = int(rows[:, -1].sum())
-    yield "Rows", text + f"; {unknown:,} of them are of unknown classes" * (unknown > 0)
+    unknown = 0 if predictor.calibration.unknown is None else int(predictor.calibration.unknown.sum())
+    yield "Rows", text + f"; {unknown:,} of the {given:,} are of unknown classes" * (unknown > 0)
     if predictor.needs_weights:
         yield "Weights", "the rows had weights, so new rows need theirs"
     if predictor.group_ids is not None:
@@ -56,7 +57,7 @@ def _calibration_facts(predictor: ConformalPredictor) -> Iterator[tuple[str, str
     if tuned := predictor.tuned:
         yield "Settings", ", ".join(f"{name}={span(values.flatten().tolist())}" for name, values in tuned.items())
     yield "Thresholds", span(predictor.thresholds.flatten().tolist())
-    summary = getattr(predictor.calibration, "row_summary", None)
+    summary = predictor.calibration.row_summary
     kept = "no summary" if summary is None else f"a summary of {int(summary.predicted.sum()):,} rows"
     yield "For drift", f"{kept} to compare new rows with"
 

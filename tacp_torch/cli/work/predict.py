@@ -12,10 +12,9 @@ from tacp_torch.cli.work.reading import report_reading
 from tacp_torch.cli.work.saved import load_matching_outputs, load_predictor
 from tacp_torch.cli.work.set_files import Result, as_csv, as_json, as_text
 from tacp_torch.engine.agreement import check_agreement
-from tacp_torch.engine.promises import bands_of
 from tacp_torch.files import ModelOutputs
-from tacp_torch.longtail import head_classes
 from tacp_torch.metrics import functional
+from tacp_torch.metrics.bands import HEAD_AND_TAIL, bands_of, head_of
 from tacp_torch.ops.counting import is_covered
 from tacp_torch.predictor import ConformalPredictor
 from tacp_torch.serving import request_draws
@@ -37,11 +36,15 @@ def run(args: argparse.Namespace, kind: str) -> None:
         u = torch.rand(len(outputs.logits), generator=generator)
     groups = None if predictor.group_ids is None else outputs.groups
     sets = predictor(outputs.logits, u, weights=outputs.weights, groups=groups)
+    covered = None
     if outputs.labels is not None:
-        check_agreement(outputs.logits, outputs.labels, inputs=outputs.inputs, score=predictor.score)
+        known = (outputs.labels >= 0) & (outputs.labels < sets.shape[1])
+        covered = is_covered(sets, outputs.labels * known) & known
+        if known.any():
+            check_agreement(outputs.logits[known], outputs.labels[known], inputs=outputs.inputs, score=predictor.score)
     if any("\ufffd" in name for name in outputs.ids or ()):
         warnings.warn(f"{args.file} is not UTF-8, so some identifiers lose letters. Save it as UTF-8.", stacklevel=2)
-    result = Result(sets, outputs, names, _summary(predictor, sets, outputs))
+    result = Result(sets, covered, outputs, names, _summary(predictor, sets, covered, outputs))
 
     write = {"text": as_text, "csv": as_csv, "json": as_json}[kind]
     text = "".join([*(names or ()), *(outputs.ids or ()), result.id_key, *(outputs.group_names or {}).values()])
@@ -64,14 +67,17 @@ def _seeded_draws(logits: Tensor, seed: int) -> Tensor:
     return request_draws((b"%d:%b" % (place, row.tobytes()) for place, row in enumerate(rows)), seed=seed)
 
 
-def _summary(predictor: ConformalPredictor, sets: Tensor, outputs: ModelOutputs) -> dict[str, Any]:
+def _summary(predictor: ConformalPredictor, sets: Tensor, hits: Tensor | None, outputs: ModelOutputs) -> dict[str, Any]:
+    """`hits` `[N]` tell whether each set holds its label. A row of an unknown class is a miss, and in no band."""
     (rows, classes), labels = sets.shape, outputs.labels
     summary: dict[str, Any] = {"rows": rows, "alpha": predictor.alpha, "avg_size": int(sets.count_nonzero()) / rows}
-    if labels is None:
+    if labels is None or hits is None:
         return summary
-    total, covered = (own.bincount(minlength=classes).cpu() for own in (labels, labels[is_covered(sets, labels)]))
+    known = labels[(labels >= 0) & (labels < classes)]
+    total, covered = (own.bincount(minlength=classes).cpu() for own in (known, labels[hits]))
     summary["coverage"] = int(covered.sum()) / rows
-    summary["cov_gap"] = float(functional.cov_gap(covered, total, predictor.alpha))
+    if len(known):
+        summary["cov_gap"] = float(functional.cov_gap(covered, total, predictor.alpha))
 
     def coverages(classes: dict[str, Tensor]) -> dict[str, float]:
         """Of those sets of `classes` that have rows."""
@@ -79,18 +85,13 @@ def _summary(predictor: ConformalPredictor, sets: Tensor, outputs: ModelOutputs)
             name: int(covered[own].sum()) / int(total[own].sum()) for name, own in classes.items() if total[own].any()
         }
 
-    head, counts = predictor.head, predictor.class_counts
-    if head is None and counts is not None:
-        head = head_classes(counts)
-    if head is not None:
-        summary |= coverages({"cov_head": head.cpu(), "cov_tail": ~head.cpu()})
-    if (bands := bands_of(predictor)) is not None:
-        of_class = torch.from_numpy(bands.of_class)
-        summary["band_coverage"] = coverages({name: of_class == band for band, name in enumerate(bands.names)})
+    if (head := head_of(predictor, total)) is not None:
+        summary |= coverages({"cov_head": head, "cov_tail": ~head})
+    if (bands := bands_of(predictor, total)) is not None:
+        summary["band_coverage"] = coverages(bands.members())
     if outputs.groups is not None and outputs.group_names is not None:
         ids, place, sizes = outputs.groups.unique(return_inverse=True, return_counts=True)
-        hits = place[is_covered(sets, labels)].bincount(minlength=len(ids))
-        found = zip(ids.tolist(), hits.tolist(), sizes.tolist(), strict=True)
+        found = zip(ids.tolist(), place[hits].bincount(minlength=len(ids)).tolist(), sizes.tolist(), strict=True)
         summary["group_coverage"] = dict(
             sorted((outputs.group_names[group], hit / count) for group, hit, count in found)
         )
@@ -104,9 +105,9 @@ def _sentence(summary: dict[str, Any]) -> str:
     groups = "".join(f", {name} {summary[key]:.1%}" for name in ("head", "tail") if (key := f"cov_{name}") in summary)
     bands = summary.get("band_coverage", {})
     return (
-        f"{text} Coverage: {summary['coverage']:.1%} (target {100 * (1 - summary['alpha']):.6g}%){groups}. "
-        f"CovGap: {summary['cov_gap']:.2f}."
-        + _lowest_first("band", {} if "Head" in bands or "Tail" in bands else bands)
+        f"{text} Coverage: {summary['coverage']:.1%} (target {100 * (1 - summary['alpha']):.6g}%){groups}."
+        + (f" CovGap: {summary['cov_gap']:.2f}." if "cov_gap" in summary else "")
+        + _lowest_first("band", {} if bands.keys() <= set(HEAD_AND_TAIL) else bands)
         + _lowest_first("group", summary.get("group_coverage", {}))
         + "\n`tacp audit` tests whether each band still gets what was promised." * bool(bands)
     )

@@ -4,9 +4,7 @@ Coverage looks right on almost any misread, so the report is how a user can tell
 """
 
 import argparse
-import warnings
 from collections.abc import Sequence
-from dataclasses import replace
 
 from torch import Tensor
 
@@ -15,7 +13,6 @@ from tacp_torch.cli.inputs import device_of, reading_options, refuse_options_wit
 from tacp_torch.data.examples import EXAMPLE_NAME, SIMULATED_NAME, example_outputs, simulated_outputs
 from tacp_torch.files import ModelOutputs, read_outputs
 from tacp_torch.files.probabilities import may_be_probabilities
-from tacp_torch.files.values import PADDING
 
 KINDS = {"logits": "logits", "probs": "probabilities"}
 
@@ -30,13 +27,6 @@ def load_outputs(args: argparse.Namespace, *, need_labels: bool = True, num_clas
         use_counts=hasattr(args, "counts"),
         **reading_options(args),
     )
-    if not need_labels and outputs.labels is not None and (padding := int((outputs.labels == PADDING).sum())):
-        warnings.warn(
-            f"{padding:,} rows of {args.file} are labelled -100 as padding. Every row gets a set, and no coverage is "
-            "reported. Remove those rows to have it measured.",
-            stacklevel=2,
-        )
-        outputs = replace(outputs, labels=None)
     return outputs.to(device)
 
 

@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from tacp_torch.files import ModelOutputs
-from tacp_torch.ops.counting import is_covered
 from tacp_torch.serving import label_lists
 
 _CHUNK = 2**20  # logits turned into Python lists at a time
@@ -18,6 +17,7 @@ _CHUNK = 2**20  # logits turned into Python lists at a time
 
 class Result(NamedTuple):
     sets: Tensor  # bool [N, K]
+    covered: Tensor | None  # bool [N], if the rows have labels
     outputs: ModelOutputs
     names: Sequence[str] | None
     summary: dict[str, Any]
@@ -49,10 +49,8 @@ def as_text(result: Result, only_ascii: bool) -> Iterator[str]:
 
 def as_csv(result: Result, only_ascii: bool) -> Iterator[str]:
     """A set is one cell with a JSON list. It opens with "[", so no spreadsheet makes it a formula, date or number."""
-    labels = result.outputs.labels
-    known = (
-        {} if labels is None else {"label": labels.tolist(), "covered": is_covered(result.sets, labels).int().tolist()}
-    )
+    labels, covered = result.outputs.labels, result.covered
+    known = {} if labels is None or covered is None else {"label": labels.tolist(), "covered": covered.int().tolist()}
     ids = result.outputs.ids
     yield ",".join(["row", "size", "set", *known]) + (f",{_text_cell(result.id_key)}" if ids else "") + "\n"
     for row, members in enumerate(result.lists()):
