@@ -39,7 +39,7 @@ def penalised(
         return scores
     lam, k_r = method.grid.column(settings, "lam"), method.grid.column(settings, "k_r")
     if slack:
-        lam = lam * (1 - 2 * torch.finfo(lam.dtype).eps)
+        lam = lam.sub(lam, alpha=2 * torch.finfo(lam.dtype).eps)
     return scores + method.penalty.weighted_term(ranks, labels, u, lam, k_r)
 
 

@@ -137,10 +137,10 @@ class Score(Part):
 
     def with_slack(self, scores: Tensor, ranks: Any, setting: Setting) -> Tensor:
         """`scores`, lowered by as much as rounding elsewhere could have raised them. For the engine."""
-        slack = SLACK[scores.dtype]
+        slack = SLACK[scores.dtype]  # ONNX's optimiser would take a constant factor of 1 + slack for 1, and drop it
         if self.is_mass:
-            return scores * (1 + slack)
-        return torch.minimum(scores * (1 - slack), scores * (1 + slack))
+            return scores.add(scores, alpha=slack)
+        return scores * (1 - slack * scores.sign())
 
     def least_log_probs(self, thresholds: Tensor, setting: Setting) -> Tensor | None:
         """The least log-probability within `thresholds`, if a label's own decides its score. For the engine."""

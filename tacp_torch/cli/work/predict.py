@@ -33,7 +33,7 @@ def run(args: argparse.Namespace, kind: str) -> None:
     else:  # not from the global generator, which a caller may have seeded
         generator = torch.Generator()
         generator.seed()
-        u = torch.rand(len(outputs.logits), generator=generator)
+        u = torch.rand(len(outputs.logits), generator=generator, device="cpu")
     groups = None if predictor.group_ids is None else outputs.groups
     sets = predictor(outputs.logits, u, weights=outputs.weights, groups=groups)
     covered = None
