@@ -21,7 +21,7 @@ import torchvision
 from torch import Tensor, nn
 
 import tacp_torch as tacp
-from tacp_torch.support.measuring import synchronize
+from tacp_torch.ops.measuring import synchronize
 
 HOOKS = ("epoch_start", "batch_start", "batch_end", "epoch_end")
 

@@ -18,7 +18,7 @@ from torch import Tensor, nn
 
 import tacp_torch as tacp
 from tacp_torch.data import CIFAR100LT, load_weights
-from tacp_torch.support.measuring import hardware
+from tacp_torch.ops.measuring import hardware
 from tacp_torch.training import ConfTrLoss
 
 BATCH_SIZE, LEARNING_RATE, SIZE_WEIGHTS = 256, 1e-3, (0.01, 0.1, 1.0)

@@ -15,7 +15,7 @@ from torch import Tensor
 
 import tacp_torch as tacp
 from tacp_torch import ConformalPredictor
-from tacp_torch.support.measuring import duration, hardware, peak_megabytes, seconds
+from tacp_torch.ops.measuring import duration, hardware, peak_megabytes, seconds
 
 SHAPES = {  # rows, classes, trials
     "The usual": (8_442, 1_000, 100),

@@ -25,7 +25,7 @@ from torch import Tensor
 import tacp_torch as tacp
 from tacp_torch import ConformalPredictor
 from tacp_torch.files import read_outputs
-from tacp_torch.support.measuring import duration, hardware, peak_megabytes, seconds
+from tacp_torch.ops.measuring import duration, hardware, peak_megabytes, seconds
 
 Work = Callable[[], object]
 SECTIONS = ("peers", "methods", "plain", "prediction", "exported", "paper")

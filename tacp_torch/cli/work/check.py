@@ -15,8 +15,8 @@ from torch import Tensor
 import tacp_torch as tacp
 from tacp_torch.cli.inputs import device_of
 from tacp_torch.cli.work.check_cases import TRIALS, Case, Mismatch, methods, simulate
+from tacp_torch.ops.measuring import duration, hardware, peak_megabytes, seconds
 from tacp_torch.predictor import ConformalPredictor
-from tacp_torch.support.measuring import duration, hardware, peak_megabytes, seconds
 
 Check = Callable[[], str | None]  # a check raises unless it passes, and a timing gives its figures
 LazyCase = Callable[[], Case]  # built by the first check that needs it, so that an error on the way is that check's

@@ -120,6 +120,6 @@ def _bounds(predictor: ConformalPredictor, data: Simulated, splits: Tensor) -> t
     predictor.calibrate(logits, data.labels, u=u, mask=splits)
     sets, thresholds = predictor(logits, u), predictor.thresholds[:, None]
     distance = (predictor.scores(logits, u) - thresholds).abs()
-    near = distance < _ROUNDING * (thresholds - predictor.score.offset).abs()
-    doubtful = near & (distance > _TIE)
+    tolerance = _ROUNDING * (thresholds - predictor.score.offset).abs()
+    doubtful = (distance > _TIE) & (distance < tolerance)
     return sets & ~doubtful, sets | doubtful
