@@ -74,7 +74,7 @@ def _kinds_of_event(
     texts = "Top probability under {}", "The model is less confident.", "The model is more confident."
     yield _Events(old.below[:, 0], new.below[:, 0], *texts, [_probability(edge) for edge in confidences])
 
-    texts = "Top logit less mean logit under {}", "Its logits lie closer together.", "Its logits lie further apart."
+    texts = "Top logit less mean logit under {}", "The logits lie closer together.", "The logits lie further apart."
     yield _Events(old.below[:, 1], new.below[:, 1], *texts, [f"{edge:.3g}" for edge in spreads])
 
     texts = "Top class is {}", "The top class is {} more often.", "The top class is {} less often."

@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 import safetensors
 import torch
+from lightning_kit import Echo, K, lac, loader, outputs, trainer
 from methods import COUNTS, build, simulate
 
 import tacp_torch as tacp
@@ -46,8 +47,8 @@ def test_the_shares_are_those_of_a_plain_count():
 @pytest.mark.parametrize(
     ("change", "meaning"),
     [
-        (lambda logits: logits / 2, "The model is less confident. Its logits lie closer together."),
-        (lambda logits: logits * 2, "The model is more confident. Its logits lie further apart."),
+        (lambda logits: logits / 2, "The model is less confident. The logits lie closer together."),
+        (lambda logits: logits * 2, "The model is more confident. The logits lie further apart."),
         (lambda logits: logits.flip(1), "The top class is "),
     ],
 )
@@ -106,6 +107,17 @@ def test_every_way_of_storing_keeps_the_summary(tmp_path):
     pickled = through_torch(predictor, weights_only=False)
     for twin in (tacp.load(tmp_path / "p.tacp"), loaded, outer[0], pickled, copy.deepcopy(predictor).double()):
         assert drift(twin) == drift(predictor) != []
+
+
+def test_the_callbacks_checkpoint_keeps_the_summary(tmp_path):
+    rows, again = outputs(900), lac()
+    run = trainer(lac())
+    run.validate(Echo(), loader(*rows, batch_size=250), verbose=False)
+    run.save_checkpoint(path := tmp_path / "run.ckpt")
+    trainer(again).test(Echo(), loader(*rows, batch_size=250), path, verbose=False)
+    expected = tacp.audit(build("LAC").calibrate(*rows), NEW[:, :K]).drift
+    for predictor in (tacp.load(path), again.predictor):
+        assert tacp.audit(predictor, NEW[:, :K]).drift == expected != []
 
 
 def test_a_summary_never_stays_with_other_thresholds():

@@ -1,5 +1,6 @@
 """The benchmarks run at a small size. Their times are not looked at."""
 
+import audit_power
 import device_ops
 import numpy as np
 import pytest
@@ -36,6 +37,13 @@ def test_contestants_that_disagree_are_not_timed():
 def test_scale_reports_every_shape(capsys):
     scale.main(["--shrink", "100", "--device", "cpu"])
     assert set(scale.SHAPES) < {row[0] for row in rows_of(capsys.readouterr().out)}
+
+
+def test_audit_power_reports_every_method_and_shift(capsys):
+    audit_power.main(["--repeats", "1"])
+    found = {row[0]: row[1:] for row in rows_of(capsys.readouterr().out)}
+    assert {*audit_power.METHODS, *audit_power.SHIFTS} < set(found)
+    assert found["The two rarest bands' logits fall by 3"][1:] == ["100.0%"] * 3
 
 
 def test_device_ops_counts_every_method(capsys):

@@ -18,7 +18,7 @@ from tacp_torch.metrics import functional
 
 PAGES = ["README.md", *sorted(page.relative_to(ROOT).as_posix() for page in (ROOT / "docs").rglob("*.md"))]
 NEED_YOUR_MODEL = {"docs/data.md", "docs/lightning.md", "docs/recipes.md", "docs/serving.md"}  # see test_recipes.py
-RUNNABLE = [page for page in PAGES if page not in NEED_YOUR_MODEL and manual.blocks(page)]
+RUNNABLE = [page for page in PAGES if page not in {*NEED_YOUR_MODEL, "docs/monitoring.md"} and manual.blocks(page)]
 
 
 @pytest.mark.filterwarnings("ignore::tacp_torch.ConformalWarning")
@@ -38,6 +38,13 @@ def test_the_examples_print_and_draw_what_the_page_shows(page, tmp_path, monkeyp
     manual.run(page)
     assert capsys.readouterr().out == "".join(re.findall(r"```text\n(.*?)```", text, flags=re.S))
     assert {picture.name for picture in tmp_path.glob("*.png")} == set(re.findall(r"\]\(images/(.*?)\)", text))
+
+
+def test_the_audit_prints_the_lines_that_its_page_quotes(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    manual.run("docs/monitoring.md")
+    (quoted,) = re.findall(r"```text\n(.*?)```", (ROOT / "docs/monitoring.md").read_text(encoding="utf-8"), flags=re.S)
+    assert {"True False", *quoted.splitlines()} - {"..."} <= set(capsys.readouterr().out.splitlines())
 
 
 @pytest.mark.parametrize("page", PAGES)
