@@ -16,8 +16,7 @@ from tacp_torch.lightning.reader import Reader
 from tacp_torch.lightning.trainer import Callback, LightningModule, Trainer
 from tacp_torch.lightning.watching import watch_of
 from tacp_torch.lightning.weights import CHECKPOINT_KEY, DIMENSIONS_KEY, Provenance, checksums, weights_of
-from tacp_torch.longtail import head_classes
-from tacp_torch.metrics.bands import bands_of
+from tacp_torch.metrics.bands import bands_of, head_of
 from tacp_torch.predictor import ConformalPredictor
 from tacp_torch.saving.recipes import to_recipe
 from tacp_torch.support.arguments import integer
@@ -92,9 +91,7 @@ class ConformalCallback(Callback):
             if not callable(getter) and type(getter) not in (str, int):
                 expected = "a function of (module, batch, outputs), a key or a position"
                 raise TypeError(f"`get_{what}` must be {expected}, but got {getter!r:.60}.")
-        head = predictor.head if head is None else head
-        if head is None and predictor.class_counts is not None:
-            head = head_classes(predictor.class_counts)
+        head = head_of(predictor, like=torch.empty(0, device="cpu")) if head is None else head
         self.head = None if head is None else as_head(head, predictor.num_classes).to("cpu", copy=True)
         self.calibration_loader = integer("calibration_loader", calibration_loader)
         if class_names is not None:
@@ -142,7 +139,8 @@ class ConformalCallback(Callback):
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._warn_once(trainer, [] if getattr(trainer, "fast_dev_run", False) else self._postponed)
         if trainer.is_global_zero and (mismatch := self._provenance.mismatch(weights_of(pl_module))):
-            warn(f"Training has ended, but {mismatch}. Run `trainer.validate` before using it with the final weights.")
+            remedy = "Bring the promise within reach, and run" if self._refused else "Run"
+            warn(f"Training has ended, but {mismatch}. {remedy} `trainer.validate` to calibrate the final weights.")
 
     def on_validation_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         lightning.check_trainer(trainer)
@@ -166,7 +164,7 @@ class ConformalCallback(Callback):
             return
         with collected_warnings() as found:
             counts = epoch.finish()
-        self._refused = any(warning.kind == "out-of-reach" for warning in found)
+        self._refused = epoch.refused
         found += [ConformalWarning(doubt) for reader in epoch.readers for doubt in sorted(reader.doubts)]
         self._postponed = [w for w in found if w.kind in _OF_UNTRAINED_MODELS and lightning.run_of(trainer) == "fit"]
         if epoch.summary and trainer.is_global_zero and "summary" not in self._warned:

@@ -32,6 +32,7 @@ class Epoch:
         self.readers = [reader(getattr(loaders[0], "batch_size", None)) for loaders in groups]
         self.weights: Checksums | None = None
         self.summary = ""  # what was read, once the epoch is finished
+        self.refused = False  # the rows could not calibrate, and a warning has said why
         self.classes: int | None = self.predictor.calibration.built_for
         self._held: list[tuple[int, Step]] = []
 
@@ -104,9 +105,11 @@ class ValidationEpoch(Epoch):
         else:
             self._calibrate(loaders[self.source], ndim)
             scaling = loaders[self.source].data.scaling  # its rows set no threshold, so any loader may use it
-        counts = {0: loaders[0].count_held_out(scaling)} if 0 in loaders else {}
-        if self.weights is not None and self.provenance.mismatch(self.weights) is None:
-            for loader in sorted(loaders.keys() - {0, self.source}):
+        counts = {0: loaders[0].count_held_out(scaling, in_reach=not self.refused)} if 0 in loaders else {}
+        for loader in sorted(loaders.keys() - {0, self.source}):
+            if self.refused:  # a monitor must find its metric, and must not prefer this epoch
+                counts[loader] = loaders[loader].count_held_out(scaling, in_reach=False)
+            elif self.weights is not None and self.provenance.mismatch(self.weights) is None:
                 counts[loader] = loaders[loader].count_all()
         return counts
 
@@ -117,9 +120,8 @@ class ValidationEpoch(Epoch):
         except ValueError as error:
             if not is_trial and not (isinstance(error, OutOfReachError) and run_of(self.trainer) == "fit"):
                 raise
-            return warn(
-                str(error), "Training goes on; until then, checkpoints lack the predictor.", kind="out-of-reach"
-            )
+            self.refused = True
+            return warn(str(error), "Training goes on, but such epochs save no predictor.", kind="out-of-reach")
         self.provenance.record(self.weights or {}, ndim)
         data, highest = rows.data, int(rows.data.labels.max())
         unknown = 0 if data.unknown is None else int(data.unknown.sum())

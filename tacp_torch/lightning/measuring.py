@@ -108,7 +108,7 @@ class Collector:
         calibrate_predictor(self.predictor, self.data, self._usable)
         self._kept = self.predictor.calibration.current().calibration
 
-    def count_held_out(self, scaling: Tensor | None) -> Counts:
+    def count_held_out(self, scaling: Tensor | None, in_reach: bool) -> Counts:
         """Measure the method on these rows alone, after a `scaling` with these coefficients. Nothing is kept.
 
         Sizes need no labels, so they are under thresholds from all rows. For coverage, a seeded half of the examples
@@ -121,9 +121,10 @@ class Collector:
         half = subsample(everyone, (everyone.sum(-1) + 1) // 2, data.seed, Stream.EVALUATION)[:, place]
         coverage = _by_class(data.scores.amin(-1) < math.inf, torch.ones_like(usable[0]), data)
         size = torch.tensor([min(method.max_size or data.num_classes, data.num_classes), 1])
-        with collected_warnings(), suppress(OutOfReachError):  # the kept calibration gives its own warnings
-            size = self._size(self._kept or calibrate(method, data, usable))
-            coverage = self._coverage(calibrate(method, data, half & usable), (~half & usable)[0])
+        if in_reach:
+            with collected_warnings(), suppress(OutOfReachError):  # the kept calibration gives its own warnings
+                size = self._size(self._kept or calibrate(method, data, usable))
+                coverage = self._coverage(calibrate(method, data, half & usable), (~half & usable)[0])
         return self._counts(coverage, size)
 
     def count_all(self) -> Counts:

@@ -85,6 +85,7 @@ def test_each_method_calibrates_logs_and_is_restored(method, device, tmp_path):
     again = tacp.ConformalCallback(method())
     tested = trainer(again, device=device).test(Echo(), loader(*other, batch_size=250), path, verbose=False)[0]
     assert_logged(tested, by_hand(whole(other[0]), other[1]), "conformal/test_")
+    assert tacp.load(path).calibration.row_summary is not None  # which an audit without labels needs
     assert again.predictor.class_names == tacp.load(path).class_names == NAMES
 
 
@@ -176,7 +177,7 @@ def test_unknown_rows_can_be_ignored():
 class Learning(Echo):
     """It is worse than chance for two epochs."""
 
-    def validation_step(self, batch, batch_idx):
+    def validation_step(self, batch, batch_idx, dataloader_idx=0):
         return batch[0] if self.current_epoch >= 2 else -batch[0]
 
 
@@ -190,11 +191,21 @@ def test_a_promise_out_of_reach_does_not_end_a_fit(tmp_path):
     run = trainer(tacp.ConformalCallback(plain(max_size=3)))
     with pytest.warns(tacp.ConformalWarning) as caught:
         run.fit(Learning(), loader(), rows)
-    assert "Training has ended, but the predictor is not calibrated" in str(caught[-1].message)
+    assert "the predictor is not calibrated. Bring the promise within reach" in str(caught[-1].message)
     reach = ((-Z).topk(3).indices == KNOWN[:, None]).sum().item() / 900
     assert_logged(run.callback_metrics, {"avg_size": 3, "coverage": reach})
     with pytest.raises(tacp.OutOfReachError):
         validate(tacp.ConformalCallback(plain(max_size=3)), Learning(), rows)
+
+
+def test_every_loader_logs_the_largest_sets_while_the_calibration_loader_is_out_of_reach():
+    good, bad = loader(-Z, KNOWN, batch_size=300), loader(Z, KNOWN, batch_size=300)
+    callback = tacp.ConformalCallback(plain(max_size=3), calibration_loader=1)
+    run = trainer(callback, EarlyStopping("conformal/avg_size/dataloader_idx_2"))
+    assert kinds_of_warning(run.fit, Learning(), loader(), [good, bad, good])[0] == "out-of-reach"
+    reach = (Z.topk(3).indices == KNOWN[:, None]).sum().item() / 900
+    for end in ("", "/dataloader_idx_2"):
+        assert_logged(run.callback_metrics, {"avg_size": 3, "coverage": reach}, end=end)
 
 
 def test_class_names_that_do_not_fit_stop_at_the_first_batch():
