@@ -126,7 +126,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     data = SimpleQuestions(args.folder)
     predictor = tacp.for_long_tail(data.class_counts, alpha=0.1, floor=0.7, unknown_index=UNKNOWN)
     best = pl.callbacks.ModelCheckpoint(
-        args.out, "best", monitor="conformal/accuracy", mode="max", enable_version_counter=False
+        args.out / "checkpoints", "best", monitor="conformal/accuracy", mode="max", enable_version_counter=False
     )
     trainer = pl.Trainer(
         max_epochs=args.epochs,

@@ -37,7 +37,8 @@ def test_it_trains_covers_and_serves(folder, capsys):
     with mock.patch.dict("os.environ"):  # `seed_everything` leaves variables behind
         EXAMPLE["main"]([str(folder), "--out", str(folder / "run"), "--epochs", "4"])
     assert capsys.readouterr().out.count("? A set of") == 3
-    assert tacp.load(folder / "run/best.ckpt").class_names == tuple(sorted(f"relation{index}" for index in range(12)))
+    served = tacp.load(folder / "run/checkpoints/best.ckpt")
+    assert served.class_names == tuple(sorted(f"relation{index}" for index in range(12)))
     *_, tested = csv.DictReader(next(folder.glob("run/**/metrics.csv")).read_text().splitlines())
     assert float(tested["conformal/test_accuracy"]) > 0.75  # the commonest relation is 64% of the rows
     assert float(tested["conformal/test_coverage"]) > 0.86
