@@ -1,17 +1,16 @@
-"""Two gloo processes on loopback. Starting them is slow, so this file runs as their script for all cases at once."""
+"""Two gloo processes on loopback. Starting them is slow, so one pair runs all the cases."""
 
 import faulthandler
 import os
 import socket
-import subprocess
 import sys
 import warnings
-from pathlib import Path
 from unittest import mock
 
 import pytest
 import torch
 from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.strategies import DDPStrategy
 from lightning_kit import (
     COUNTS,
     Echo,
@@ -28,12 +27,12 @@ from lightning_kit import (
     tuned,
     validate,
 )
+from processes import LOOPBACK, start_method
 from torch.utils.data import DataLoader, DistributedSampler, IterableDataset, TensorDataset
 
 import tacp_torch as tacp
 
-pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="the ranks are forked")
-LOOPBACK = {"MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
+pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="gloo is bound to a Unix loopback interface")
 OWN_SAMPLER = {"use_distributed_sampler": False}
 
 
@@ -136,8 +135,9 @@ SHARDED = ("seventeen", "tuned", "pooled", "floored", "tokens")
 OWN_SHARES = ("strided", "uneven", "same_rows", "empty_loader")
 
 
-def work(rank, folder):
-    os.environ["LOCAL_RANK"] = str(rank)
+def work(rank, folder, port):
+    os.environ.update(LOOPBACK, MASTER_PORT=str(port), WORLD_SIZE="2", LOCAL_RANK=str(rank))
+    torch.set_num_threads(1)
     faulthandler.dump_traceback_later(600, exit=True)  # a hang ends with its place
     ddp, results = {"strategy": "ddp", "devices": 2}, {}
     for name, (predictor, _, batches, options) in CASES.items():
@@ -199,9 +199,7 @@ def folder(tmp_path_factory):
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
         port = free.getsockname()[1]
-    shared = os.environ | LOOPBACK | {"MASTER_PORT": str(port), "WORLD_SIZE": "2", "OMP_NUM_THREADS": "1"}
-    shared["PYTHONPATH"] = os.pathsep.join([str(Path(tacp.__file__).parents[1]), *filter(None, sys.path)])
-    subprocess.run([sys.executable, __file__, str(folder)], env=shared, check=True)
+    torch.multiprocessing.start_processes(work, (folder, port), nprocs=2, start_method=start_method())
     return folder
 
 
@@ -222,6 +220,7 @@ def test_every_rank_has_the_result_of_a_single_process(name, folder):
             metrics, expected = ({k: v for k, v in both.items() if "test_" in k} for both in (metrics, expected))
         else:
             assert_same_calibration(found, callback.predictor)
+            torch.testing.assert_close(found.calibration.row_summary, callback.predictor.calibration.row_summary)
         assert metrics == pytest.approx(expected, nan_ok=True)
 
 
@@ -273,13 +272,10 @@ def test_the_best_checkpoint_and_its_predictions(folder):
 
 def test_ddp_spawn_calibrates_the_parents_predictor(tmp_path):
     predictor, model, rows = plain(), Net(), data(9001)  # more than a pipe holds
-    run = trainer(tacp.ConformalCallback(predictor), strategy="ddp_spawn", devices=2, max_epochs=1)
+    strategy = DDPStrategy(start_method=start_method())
+    run = trainer(tacp.ConformalCallback(predictor), strategy=strategy, devices=2, max_epochs=1)
     with mock.patch.dict(os.environ, LOOPBACK):
         run.fit(model, loader(), loader(*rows, batch_size=3000))
     assert_calibrated_for(predictor, model, rows)
     run.save_checkpoint(tmp_path / "parent.ckpt")
     assert_same_calibration(tacp.load(tmp_path / "parent.ckpt"), predictor)
-
-
-if __name__ == "__main__":
-    torch.multiprocessing.start_processes(work, (Path(sys.argv[1]),), nprocs=2, start_method="fork")

@@ -2,7 +2,6 @@
 
 import functools
 import math
-import sys
 import warnings
 from fractions import Fraction
 from unittest import mock
@@ -11,6 +10,7 @@ import manual
 import numpy as np
 import pytest
 import torch
+from processes import LOOPBACK, start_method
 from torch.utils.data import DataLoader, TensorDataset
 
 import tacp_torch as tacp
@@ -18,7 +18,6 @@ import tacp_torch as tacp
 PAGE = "docs/recipes.md"
 COUNTS = [40, 20, 10, 5]
 SERVING = "Serving a model that takes a dict or returns an output object"
-LOOPBACK = {"MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
 TINY = {"vocab_size": 30, "hidden_size": 8, "num_hidden_layers": 1, "num_attention_heads": 2, "intermediate_size": 8}
 
 pytestmark = pytest.mark.filterwarnings("ignore::tacp_torch.ConformalWarning")  # the networks are untrained
@@ -109,7 +108,7 @@ def fabric_process(fabric):
 @pytest.mark.parametrize("devices", [1, 2])
 def test_fabric(devices):
     lightning = pytest.importorskip("lightning")
-    strategy = "ddp_spawn" if devices > 1 else "auto"
+    strategy = lightning.fabric.strategies.DDPStrategy(start_method=start_method()) if devices > 1 else "auto"
     lightning.Fabric(accelerator="cpu", devices=devices, strategy=strategy).launch(fabric_process)
     assert tacp.load("predictor.tacp").band_summary().rows.sum() == 203
 
