@@ -4,6 +4,8 @@ Most labels are out under the loosest of the trials' thresholds, or in under the
 to the definition trial by trial. Finding them reads from the device, so with checks off a GPU compares all labels.
 """
 
+from functools import partial
+
 import torch
 from torch import Tensor
 
@@ -86,7 +88,9 @@ def _count_between(method: Method, calibration: Calibration, scored: Scored, pla
         row = places[part] // rows.num_classes
         label = places[part] - row * rows.num_classes
         scores, ranks = scored.at_pairs(row, label, uses_ranks(method, calibration))
-        thresholds = by_class if len(by_class.values) == 1 else by_class.at(label)
+        thresholds = (
+            by_class if len(by_class.values) == 1 else by_class.map(partial(torch.index_select, dim=0, index=label))
+        )
         u = rows.u[row] if method.penalty is not None and method.penalty.randomized else None
         pairs = (None if each is None else each.view(-1, 1, 1) for each in (ranks, label, u))
         out = excluded(

@@ -40,7 +40,7 @@ def out_below_cutoffs(method: Method, calibration: Calibration, scored: ScoredPl
         cutoffs = searched_cutoffs(scored, is_out)
     else:
         count = count_flags(is_out(scored.by_place(), rows.falling_ranks()))[..., None]
-        cutoffs = take(torch.nn.functional.pad(rows.rising, (1, 0), value=math.nan), count)  # nothing is at most NaN
+        cutoffs = take(rows.rising, (count - 1).clamp_(min=0)).masked_fill_(count == 0, math.nan)  # NaN cuts nothing
     if bands is not None:
         by_band = cutoffs[..., 0].permute(1, 2, 0).expand(-1, -1, bands.first_class.shape[0])
         cutoffs = take(by_band, bands.of_class)

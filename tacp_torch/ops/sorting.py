@@ -41,6 +41,8 @@ def order_by_group(order: Tensor, groups: Tensor, num_groups: int) -> Tensor:
 
 def take(values: Tensor, index: Tensor) -> Tensor:
     """`gather` along the last dimension, with the leading ones broadcast."""
+    if values.ndim == index.ndim - 1:
+        values = values[None]
     if values.ndim == index.ndim and values.shape[:-1] == index.shape[:-1]:
         return values.gather(-1, index)
     lead = torch.broadcast_tensors(values[..., :1], index[..., :1])[0].shape[:-1]
