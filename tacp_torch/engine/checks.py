@@ -109,7 +109,7 @@ def check_reach(method: Method, kept: KeptScores, thresholds: Tensor) -> None:
     raise OutOfReachError(
         f"With {' and '.join(causes)}, the promise is out of reach: these {int(rows.sum())} rows allow a coverage of "
         f"{reach:.1%}{where}. {', or '.join(remedies)}.",
-        reach,
+        coverage=reach,
     )
 
 

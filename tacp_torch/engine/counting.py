@@ -91,7 +91,7 @@ def _count_between(method: Method, calibration: Calibration, scored: Scored, pla
         thresholds = (
             by_class if len(by_class.values) == 1 else by_class.map(partial(torch.index_select, dim=0, index=label))
         )
-        u = rows.u[row] if method.penalty is not None and method.penalty.randomized else None
+        u = None if rows.draws is None or method.penalty is None else rows.draws[row]
         pairs = (None if each is None else each.view(-1, 1, 1) for each in (ranks, label, u))
         out = excluded(
             method, Calibration(calibration.settings.transpose(0, 1), thresholds), scores.view(-1, 1, 1), *pairs

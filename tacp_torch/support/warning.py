@@ -49,7 +49,7 @@ class OutOfReachError(ValueError):
         coverage: The highest that the calibration rows allow.
     """
 
-    def __init__(self, message: str, coverage: float = 0.0) -> None:
+    def __init__(self, message: str, *, coverage: float = 0.0) -> None:
         super().__init__(message)
         self.coverage = coverage
 

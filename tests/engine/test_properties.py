@@ -7,6 +7,7 @@ import copy
 import io
 import os
 import pickle
+import random
 import tempfile
 from pathlib import Path
 from unittest import mock
@@ -16,7 +17,7 @@ import pytest
 import reference
 import torch
 from bounds import Bounds
-from drawn import WITH_P_VALUES, cases
+from drawn import WITH_P_VALUES, case_from, cases
 from hypothesis import HealthCheck, Phase, given, reject, seed, settings
 from serving_cases import Served
 
@@ -220,6 +221,16 @@ def test_every_eager_route(case):
             check(checked)
     with shortcuts(not case.shortcuts):
         checked.check("forward on the other path", checked.sets_of(checked.predictor))
+
+
+@pytest.mark.parametrize("number", [0, 1601])
+def test_a_randomised_penalty_keeps_its_draws_under_a_score_that_has_none(number):
+    case = case_from(random.Random(number))
+    assert case.penalty.arguments["randomized"]
+    assert not case.predictor().score.randomized
+    checked = Checked(case)
+    check_other_alpha(checked)
+    check_trials(checked)
 
 
 def exported(case):

@@ -13,7 +13,6 @@ from hypothesis import strategies as st
 
 import tacp_torch as tacp
 
-HAS_DEEP_TAILS = hasattr(tacp, "PartialPooling")
 WITH_P_VALUES = ("Standard", "PartitionWise", "Classwise")  # these also take weights
 WITH_CONFIDENCE = (*WITH_P_VALUES, "Clustered", "TailAware")
 WITH_CAP = (*WITH_P_VALUES, "CoverageFloor", "LabelWeighted")  # for which a larger score never lowers a threshold
@@ -121,12 +120,9 @@ def quantiles(draw, counts):
         Part("RC3P", {"relax": draw.among(0.0, 0.3, 1.0)}),
         Part("InterpQ", {"tau": draw.among(0.0, 0.5, 0.99, 1.0)}),
         Part("LabelWeighted", {"target": target, "absent": draw.among("ignore", "count")}),
+        *2 * [Part("PartialPooling", {"groups": groups, "strength": draw.among(8, 0.5, 100)})],
+        Part("CoverageFloor", {"groups": groups, "coverage": draw.among(0.3, 0.5, 0.7)}),
     ]
-    if HAS_DEEP_TAILS:
-        parts += [
-            *2 * [Part("PartialPooling", {"groups": groups, "strength": draw.among(8, 0.5, 100)})],
-            Part("CoverageFloor", {"groups": groups, "coverage": draw.among(0.3, 0.5, 0.7)}),
-        ]
     return parts
 
 
@@ -232,10 +228,10 @@ def add_options(draw, case):
             maybe("confidence", 0.6, 0.9)
         if quantile in WITH_P_VALUES and "confidence" not in options and draw.flag(0.4):
             case.extras += ("weights",)
-    if HAS_DEEP_TAILS and quantile in WITH_CAP:
+    if quantile in WITH_CAP:
         maybe("max_size", classes // 2, classes - 1, classes + 1)
     # The reference cannot repeat an inner split of rows with unknown labels.
-    if HAS_DEEP_TAILS and not holds_out and quantile != "Clustered" and "weights" not in case.extras:
+    if not holds_out and quantile != "Clustered" and "weights" not in case.extras:
         maybe("unknown_index", -1)
 
 
@@ -256,7 +252,7 @@ def case_from(random):
         quantile=draw.among(*quantiles(draw, counts)),
         options=options,
         counts=counts,
-        scaled=HAS_DEEP_TAILS and options["inputs"] == "logits" and draw.flag(0.25),
+        scaled=options["inputs"] == "logits" and draw.flag(0.25),
         size=draw.among(14, 60, 120, 120) if len(counts) > 256 else draw.among(14, 60, 120, 120, 200, 200),
         dtype=draw.among(torch.float32, torch.float32, torch.float64, torch.float16, torch.bfloat16),
         sharpness=draw.among(0.05, 1.0, 1.0, 4.0, 15.0),
