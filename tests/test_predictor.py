@@ -133,7 +133,7 @@ def spoiled(tensor, value):
         (lambda x, y: (x, spoiled(y, 8)), "`labels` must lie in 0 to 7, but row 7 has 8"),
         (lambda x, y: (x, spoiled(y, -100)), "row 7 has -100"),
         (lambda x, y: (x, y.float()), r"labels.long\(\)"),
-        (lambda x, y: (x, torch.eye(8)[y]), r"labels.argmax\(-1\)"),
+        (lambda x, y: (x, torch.eye(8, device=y.device)[y]), r"labels.argmax\(-1\)"),
         (lambda x, y: (x, y[:, None]), "squeeze"),
         (lambda x, y: (x, y[1:]), r"shape \[60\]"),
         (lambda x, y: (x[:, 1:], y), "7 classes .* 8 are expected.*class_counts"),

@@ -35,7 +35,7 @@ def simulated_row_inputs(predictor: ConformalPredictor, logits: Tensor) -> dict[
     if predictor.needs_weights:  # of many sizes, since the calibration's scale is the user's
         inputs["weights"] = (3 * torch.randn(rows, generator=generator, dtype=torch.float64, device="cpu")).exp()
     if (ids := predictor.group_ids) is not None:
-        inputs["groups"] = ids[torch.arange(rows) % len(ids)]
+        inputs["groups"] = ids[torch.arange(rows, device=ids.device) % len(ids)]
     return {name: tensor.to(logits.device) for name, tensor in inputs.items()}
 
 

@@ -55,7 +55,7 @@ class Served(nn.Module):
 
 def to_onnx(served: Served, inputs: Mapping[str, Tensor]) -> Any:
     """The `onnx.ModelProto`, in which the first dimension of every input is the free "batch"."""
-    example = tuple(tensor[torch.arange(2) % len(tensor)] for tensor in inputs.values())  # one row would fix the size
+    example = tuple(tensor[[0, -1]] for tensor in inputs.values())  # one row would fix the size
     batch = {0: torch.export.Dim("batch")}
     with _quiet():
         program = torch.onnx.export(

@@ -142,7 +142,7 @@ def test_the_sanity_check_neither_calibrates_nor_logs():
 
 class NoisyWithoutLogits(Net):
     def forward(self, x):
-        return self.net(x) + 0.01 * torch.randn(len(x), K)
+        return self.net(x) + 0.01 * torch.randn(len(x), K, device=x.device)
 
     def validation_step(self, batch, batch_idx):
         pass
