@@ -14,8 +14,8 @@ from tacp_torch.engine.guarantee import check_confidence, guarantee_of
 from tacp_torch.engine.method import Method, check_parts
 from tacp_torch.engine.prediction import predict
 from tacp_torch.engine.storage import Storage
-from tacp_torch.engine.summary import BandSummary, summarise_bands
 from tacp_torch.longtail import frequency_bands
+from tacp_torch.metrics.band_summary import BandSummary, summarise_bands
 from tacp_torch.ops.draws import checked_seed, fresh_draws
 from tacp_torch.penalties import Penalty
 from tacp_torch.quantiles import CoverageFloor, PartialPooling, Quantile, Standard

@@ -20,7 +20,8 @@ class Sample(NamedTuple):
         """The `limit` rows with the smallest keys. Thinning in stages gives the same rows."""
         if len(self.ids) <= limit:
             return self
-        return self.select(keys(self.ids, seed, Stream.SAMPLE).topk(limit, largest=False).indices)
+        rows = keys(self.ids, seed, Stream.SAMPLE).topk(limit, largest=False).indices
+        return Sample(self.ids[rows], self.values.index_select(0, rows))
 
     def select(self, rows: Tensor | slice) -> "Sample":
         return Sample(self.ids[rows], self.values[rows])
@@ -37,8 +38,9 @@ class Reservoir:
     def offer(self, batch: Sample, seed: Seed, limit: int, may_repeat: bool) -> None:
         if self._worst_key is not None:  # most later rows need not even be copied
             batch = batch.select(where_any(keys(batch.ids, seed, Stream.SAMPLE)[None] <= self._worst_key))
-        batch = batch.thinned(seed, limit)
-        self.pieces.append(Sample(batch.ids.clone(), batch.values.clone()))
+        is_large = len(batch.ids) > limit  # thinning makes a copy too
+        batch = batch.thinned(seed, limit) if is_large else Sample(batch.ids.clone(), batch.values.clone())
+        self.pieces.append(batch)
         self.rows += len(batch.ids)
         if self.rows > 1.25 * limit:
             sample = self.sample(seed, limit, may_repeat)
@@ -47,7 +49,9 @@ class Reservoir:
 
     def sample(self, seed: Seed, limit: int, may_repeat: bool) -> Sample:
         """Up to `limit` rows. If ids `may_repeat`, each counts once, which waits for the device."""
-        sample = Sample(*(torch.cat(parts) for parts in zip(*self.pieces, strict=True)))
+        sample = self.pieces[0]
+        if len(self.pieces) > 1:
+            sample = Sample(*(torch.cat(parts) for parts in zip(*self.pieces, strict=True)))
         return (sample.select(first_of_each(sample.ids)) if may_repeat else sample).thinned(seed, limit)
 
 

@@ -8,10 +8,8 @@ from torch import Tensor
 
 from tacp_torch.longtail import band_numbers, head_flags
 from tacp_torch.ops.placement import constant
-from tacp_torch.quantiles import Classwise, CoverageFloor, Quantile, TailAware
-from tacp_torch.quantiles.base import percent
+from tacp_torch.quantiles import Quantile, TailAware
 from tacp_torch.quantiles.grouped import GroupedQuantile
-from tacp_torch.support.text import aligned, span
 
 HEAD_AND_TAIL = ("Head", "Tail")
 
@@ -72,29 +70,6 @@ def head_of(predictor: Predictor, like: Tensor, class_counts: Sequence[float] | 
     if head is not None:
         return head.to(like.device)
     return None if counts is None else constant(head_flags(counts, 0.5).tolist(), like, torch.bool)
-
-
-def band_table(predictor: Predictor, bands: NamedBands, rows: Tensor, thresholds: Tensor, lam: Tensor | None) -> str:
-    """A line for each band, within each of any R groups of rows. The tensors are by class, `[K]` or `[R, K]`."""
-    ids, promised, lines = predictor.group_ids, _promised(predictor.quantile, predictor.alpha), []
-    for group in [...] if ids is None else range(len(ids)):
-        for name, members in bands.members().items():
-            if not members.any():
-                continue
-            line = {} if ids is None else {"Group": str(int(ids[group]))}
-            line |= {"": name, "Classes": f"{int(members.sum()):,}", "Rows": f"{int(rows[group][members].sum()):,}"}
-            line |= {"Promised": promised, "Threshold": span(thresholds[group][members].tolist())}
-            lines.append(line if lam is None else line | {"lam": span(lam[group][members].tolist())})
-    headings = list(lines[0])
-    return "\n".join(aligned([headings, *(list(line.values()) for line in lines)], [bool(name) for name in headings]))
-
-
-def _promised(quantile: Quantile, alpha: float) -> str:
-    if quantile.is_users_own:
-        return "unknown"
-    if isinstance(quantile, CoverageFloor):
-        return percent(quantile.coverage)
-    return percent(1 - alpha) if quantile.covers_each_band or isinstance(quantile, Classwise) else "nothing"
 
 
 def _numbered(numbers: Sequence[int]) -> tuple[str, ...]:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from tacp_torch.ops.placement import may_read
+from tacp_torch.ops.rows import top_classes
 
 _DEEPEST = 80.0  # a label whose logit is further below the largest, or masked, counts as this far below
 _SLACK = 1e-3  # so that rows that tie at an edge fall on the same side of it on every device
@@ -64,8 +65,8 @@ def rows_to_summarise(num_classes: int) -> int:
 def measure_rows(values: Tensor, are_probs: bool) -> tuple[Tensor, Tensor]:
     """The confidence and spread `[N, 2]`, and the top class `[N]`, of logits or probabilities `[N, K]`."""
     logits = values.float().log() if are_probs else values.float()
-    largest, top_class = logits.max(-1, keepdim=True)
-    gaps = (logits - largest).clamp_(min=-_DEEPEST)
+    top_class = top_classes(logits)
+    gaps = (logits - logits.gather(-1, top_class)).clamp_(min=-_DEEPEST)
     spread = -gaps.mean(-1)
     confidence = -(gaps.exp_().scatter_(-1, top_class, math.exp(-_DEEPEST)).sum(-1)).log()
     return torch.stack([confidence, spread], -1), top_class[:, 0]

@@ -1,7 +1,8 @@
-"""Finding the rows of which no softmax can be made."""
+"""The largest entries of rows, and the rows of which no softmax can be made."""
 
 import math
 
+import torch
 from torch import Tensor
 
 from tacp_torch.ops.placement import in_graph, on_host
@@ -12,6 +13,13 @@ def broken(values: Tensor) -> Tensor:
     found = ~(values.amax(-1, keepdim=True).abs() < math.inf)  # before opset 20, ONNX's IsInf refuses float16
     # ONNX does not promise that a maximum passes NaN on.
     return found | values.sum(-1, keepdim=True).isnan() if in_graph() else found
+
+
+def top_classes(values: Tensor) -> Tensor:
+    """`[n, 1]`: `argmax`, which NumPy finds several times faster on a CPU."""
+    if on_host(values):
+        return torch.from_numpy(values.detach().numpy().argmax(-1, keepdims=True))
+    return values.argmax(-1, keepdim=True)
 
 
 def with_broken_full(sets: Tensor, values: Tensor) -> Tensor:

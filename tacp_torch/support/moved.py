@@ -27,6 +27,7 @@ MOVED = {
     "rows": {"Rows": "scores.rows"},
     "engine.accumulator": {"Accumulator": _DISCARDED},
     "engine.records": {"Records": "engine.calibration_scores.CalibrationScores", "Sample": "engine.sample"},
+    "engine.summary": {"BandSummary": "metrics.band_summary"},
     "scores.tables": {"Table": _DISCARDED, "RankTable": _DISCARDED},
 }
 """For each old module of `tacp_torch`, the module that now holds each of its names, and any new name."""

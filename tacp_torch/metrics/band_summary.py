@@ -6,9 +6,11 @@ from typing import TYPE_CHECKING, NamedTuple
 import torch
 from torch import Tensor
 
-from tacp_torch.metrics.bands import band_table, bands_of
+from tacp_torch.metrics.bands import NamedBands, Predictor, bands_of
 from tacp_torch.ops.counting import count_by
-from tacp_torch.quantiles.base import ENDLESS
+from tacp_torch.quantiles import Classwise, CoverageFloor, Quantile
+from tacp_torch.quantiles.base import ENDLESS, percent
+from tacp_torch.support.text import aligned, span
 
 if TYPE_CHECKING:
     from tacp_torch.predictor import ConformalPredictor
@@ -57,5 +59,28 @@ def summarise_bands(predictor: "ConformalPredictor") -> BandSummary:
         rows=torch.stack([rows[..., own].sum(-1) for own in members], -1),
     )
     if not stored.trial_shape:
-        summary.table = band_table(predictor, bands, rows, thresholds, lam)
+        summary.table = _table(predictor, bands, rows, thresholds, lam)
     return summary
+
+
+def _table(predictor: Predictor, bands: NamedBands, rows: Tensor, thresholds: Tensor, lam: Tensor | None) -> str:
+    """A line for each band, within each of any R groups of rows. The tensors are by class, `[K]` or `[R, K]`."""
+    ids, promised, lines = predictor.group_ids, _promised(predictor.quantile, predictor.alpha), []
+    for group in [...] if ids is None else range(len(ids)):
+        for name, members in bands.members().items():
+            if not members.any():
+                continue
+            line = {} if ids is None else {"Group": str(int(ids[group]))}
+            line |= {"": name, "Classes": f"{int(members.sum()):,}", "Rows": f"{int(rows[group][members].sum()):,}"}
+            line |= {"Promised": promised, "Threshold": span(thresholds[group][members].tolist())}
+            lines.append(line if lam is None else line | {"lam": span(lam[group][members].tolist())})
+    headings = list(lines[0])
+    return "\n".join(aligned([headings, *(list(line.values()) for line in lines)], [bool(name) for name in headings]))
+
+
+def _promised(quantile: Quantile, alpha: float) -> str:
+    if quantile.is_users_own:
+        return "unknown"
+    if isinstance(quantile, CoverageFloor):
+        return percent(quantile.coverage)
+    return percent(1 - alpha) if quantile.covers_each_band or isinstance(quantile, Classwise) else "nothing"
