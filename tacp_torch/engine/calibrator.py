@@ -16,7 +16,7 @@ from tacp_torch.engine.released import calibrator_state
 from tacp_torch.engine.sample import Reservoir, Sample, first_of_each, rows_for_sizes
 from tacp_torch.engine.scaled import given_scaling, with_scaling
 from tacp_torch.engine.shards import Shard
-from tacp_torch.metrics.row_summary import RowSummary, measure_rows, rows_to_summarise, summarise_rows
+from tacp_torch.metrics.row_summary import MOST_CELLS, RowSummary, measure_rows, rows_to_summarise, summarise_rows
 from tacp_torch.ops.draws import draws_for_repeats, seed_from, seeded_draws
 from tacp_torch.ops.memory import check_output
 from tacp_torch.support.class_names import checked_names
@@ -237,7 +237,8 @@ def calibrate_predictor(
     method = Method.of(moved_to(predictor, data.u.device))
     mask = torch.ones_like(data.ids, dtype=torch.bool)[None] if mask is None else mask
     calibration = calibrate(method, *with_scaling(method, data, mask))
-    summary = None if batched or data.sample is None else _row_summary(method, data, mask[0], calibration)
+    too_large = calibration.settings.shape[1] * data.num_classes > MOST_CELLS
+    summary = None if batched or too_large or data.sample is None else _row_summary(method, data, mask[0], calibration)
     predictor.calibration.keep(calibration, batched, method.validate_args, summary)
 
 

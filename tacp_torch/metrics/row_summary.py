@@ -11,6 +11,8 @@ from torch import Tensor
 from tacp_torch.ops.placement import may_read
 from tacp_torch.ops.rows import top_classes
 
+MOST_CELLS = 2**22
+"""With more groups of rows times classes, no summary is kept: its counts would outgrow the header of a file."""
 _DEEPEST = 80.0  # a label whose logit is further below the largest, or masked, counts as this far below
 _SLACK = 1e-3  # so that rows that tie at an edge fall on the same side of it on every device
 

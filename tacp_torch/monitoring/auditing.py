@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from tacp_torch.metrics.bands import bands_of
-from tacp_torch.metrics.row_summary import measure_rows, summarise_rows
+from tacp_torch.metrics.row_summary import MOST_CELLS, measure_rows, summarise_rows
 from tacp_torch.monitoring.chance import interval
 from tacp_torch.monitoring.coverage import Tally, check_coverage
 from tacp_torch.monitoring.drift import DriftCheck, check_drift
@@ -222,7 +222,9 @@ def _notes(predictor: ConformalPredictor, rows: _Rows) -> list[str]:
         notes.append(
             f"Coverage was not tested, since {type(predictor.quantile).__name__} has no promise that an audit can test."
         )
-    if predictor.calibration.row_summary is None:
+    if predictor.thresholds.numel() > MOST_CELLS:
+        notes.append("Drift was not tested, since the predictor has too many groups and classes to keep a summary.")
+    elif predictor.calibration.row_summary is None:
         notes.append(
             "Drift was not tested, since the predictor has no summary of its calibration rows. Releases before 0.3 "
             "kept none, and a `state_dict` loses it when its tensors are put in another dict. Calibrate again and "

@@ -141,6 +141,15 @@ def test_the_summary_leaves_a_file_in_format_1(tmp_path):
     assert (about["format"], sum(about["row_summary"]["predicted"][0])) == (1, 2048)
 
 
+def test_very_many_groups_and_classes_leave_the_header_of_a_file_small(tmp_path):
+    groups = torch.arange(100)
+    logits = torch.randn(100, 42_000, generator=torch.Generator().manual_seed(0))
+    predictor = tacp.ConformalPredictor(tacp.LAC(), alpha=0.5, validate_args=False)
+    predictor.calibrate(logits, groups, groups=groups).save(tmp_path / "p.tacp")
+    assert int.from_bytes((tmp_path / "p.tacp").read_bytes()[:8], "little") < 10_000
+    assert "too many groups and classes" in tacp.audit(predictor, logits[:2], groups[:2], groups=groups[:2]).notes[0]
+
+
 def test_the_mix_of_groups_may_change_but_not_a_group():
     groups = torch.arange(3000) % 2
     predictor = build("LAC").calibrate(LOGITS * (1 + groups[:, None]), LABELS, groups=groups)
