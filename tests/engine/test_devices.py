@@ -4,7 +4,7 @@ import pytest
 import torch
 from device_ops import count
 from methods import HEAD, PENALTIES, QUANTILES, SCORES, build, simulate
-from timing.counting import Operations, fake_cuda
+from timing.counting import Operations, fake_cuda, plain_path
 
 import tacp_torch as tacp
 
@@ -37,6 +37,25 @@ def test_every_path_runs_on_fake_cuda_without_waiting(parts):
         exercise(predictor, device)
     assert operations.kernels > 0
     assert operations.syncs == 0
+
+
+@pytest.mark.parametrize("classes", [8, 300])
+@pytest.mark.parametrize("score", [tacp.LAC, tacp.APS, tacp.RAPS])
+def test_without_its_shortcuts_a_cpu_runs_the_operations_of_a_gpu(score, classes):
+    def operations_on(device):
+        logits, labels = torch.randn(40, classes, device=device), torch.arange(40, device=device) % classes
+        predictor = tacp.ConformalPredictor(score(), validate_args=False).to(device)
+        splits = tacp.random_splits(40, trials=3, device=device)
+        with tacp.memory_budget(256), Operations() as operations:
+            tacp.run_trials(predictor, logits, labels, splits)
+            predictor.calibrate(logits, labels)(logits)
+        return {name: size for name, size in operations.bytes_by_name.items() if name != "_to_copy"}
+
+    with fake_cuda() as device:
+        on_gpu = operations_on(device)
+    assert operations_on("cpu") != on_gpu
+    with plain_path():
+        assert operations_on("cpu") == on_gpu
 
 
 def test_the_count_of_waits_would_notice_one():
