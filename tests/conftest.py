@@ -1,5 +1,6 @@
 import os
 from pathlib import Path
+from unittest import mock
 
 import pytest
 import torch
@@ -15,6 +16,13 @@ if "PYTEST_XDIST_WORKER" in os.environ:  # the workers already fill the cores
 @pytest.fixture(params=["cpu", *(["cuda"] if torch.cuda.is_available() else [])])
 def device(request):
     return torch.device(request.param)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def cpu_unless_asked():
+    """Commands would pick a GPU, whose last digits differ. A test that wants one takes `device`."""
+    with mock.patch("tacp_torch.data.inference.best_device", return_value=torch.device("cpu")):
+        yield
 
 
 @pytest.fixture(scope="session")

@@ -15,6 +15,7 @@ import torch
 from tacp_torch import cli
 from tacp_torch.cli import inputs, logits
 from tacp_torch.cli.work.reading import load_outputs
+from tacp_torch.data.inference import best_device
 
 
 @pytest.fixture
@@ -207,6 +208,7 @@ def test_options_that_describe_a_missing_file_are_refused():
     ("cuda", "mps", "best", "for_models"), [(1, 1, "cuda", "cuda"), (0, 1, "cpu", "mps"), (0, 0, "cpu", "cpu")]
 )
 def test_only_a_model_runs_on_mps_by_default(monkeypatch, cuda, mps, best, for_models):
+    monkeypatch.setattr("tacp_torch.data.inference.best_device", best_device)  # which the other tests have pinned
     monkeypatch.setattr(torch.cuda, "is_available", lambda: cuda)
     monkeypatch.setattr(torch.backends.mps, "is_available", lambda: mps)
     assert inputs.device_of(parse("a.npz")) == torch.device(best)
