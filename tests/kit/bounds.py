@@ -14,6 +14,7 @@ import reference_tails
 import torch
 
 ROUNDING = 2.0**-15  # relative to a score; the engine's slack is a quarter of this
+LEAST_MASS = 1.2e-34
 
 
 class Bounds:
@@ -77,6 +78,8 @@ class Bounds:
         error = self.rounding * np.abs(mass) + ROUNDING * np.abs(plain - mass) + lost
         self.scores = plain + added
         self.low, self.high = self.scores - error - ROUNDING * added, self.scores + error + ROUNDING * added
+        if rows.values.dtype != torch.float64:  # calibration takes a mass that some devices would lose for none at all
+            self.high = np.where((plain < 0) & (plain > -LEAST_MASS), np.maximum(self.high, added), self.high)
 
         self.surely_allowed = self.maybe_allowed = np.ones_like(self.likeliest)
         if (max_size := getattr(predictor, "max_size", None)) is not None:

@@ -226,7 +226,8 @@ def thresholds(quantile, scores, labels, ranks, classes, alpha, bound, seed, con
         if name == "InterpQ":
             limits[np.isinf(limits)] = bound
             standard = conformal(scores, alpha)
-            limits = np.where(limits == standard, standard, args["tau"] * limits + (1 - args["tau"]) * standard)
+            mixed = args["tau"] * limits + (1 - args["tau"]) * standard
+            limits = np.where((limits == standard) | (standard == math.inf), standard, mixed)
     return np.array(limits, dtype=float), np.full(classes, classes)
 
 
