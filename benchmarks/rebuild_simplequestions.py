@@ -4,7 +4,7 @@
 
 SimpleQuestions v2 (Bordes et al., 2015, arXiv 1506.02075; CC BY 3.0) labels each question with a Freebase relation.
 The layer is trained on its test file and run on its validation file. A relation that training never saw has the
-label −1. The logits come near those that the manual quotes, but do not equal them.
+label −1.
 """
 
 import argparse

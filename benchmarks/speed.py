@@ -103,6 +103,8 @@ class Bench:
             "LAC, LabelWeighted": ConformalPredictor(tacp.LAC(), None, tacp.LabelWeighted(absent="ignore")),
             "LAC": ConformalPredictor(tacp.LAC()),
             "PAS, six bands": ConformalPredictor(tacp.PAS(counts), None, tacp.PartitionWise(bands)),
+            "PAS, pooled": tacp.for_long_tail(counts),
+            "PAS, pooled and scaled": tacp.for_long_tail(counts, scaling=tacp.ClassScaling(counts)),
             "PAS": ConformalPredictor(tacp.PAS(counts)),
             "Tuned PAS": ConformalPredictor(tacp.PAS(counts, gamma=None)),
             "Tuned PAS, size budget": ConformalPredictor(tacp.PAS(counts, gamma=None), size_budget=2.5),
@@ -149,19 +151,21 @@ class Bench:
         ours = {
             "APS": ConformalPredictor(tacp.APS()),
             "APS, TACP": ConformalPredictor(tacp.APS(), tacp.TACP(self.counts)),
-            "APS, checks off": ConformalPredictor(tacp.APS(), validate_args=False),
+            "PAS, six bands": self.predictors()["PAS, six bands"],
         }
         callers = {name: predictor.calibrate(*calibration) for name, predictor in ours.items()}
         if contestants.has("torchcp"):
             peer = contestants.torchcp_predictor("APS", False, self.device)
             peer.calculate_threshold(*calibration)
             callers["TorchCP APS"] = peer.predict_with_logits
+            simplest = contestants.torchcp_predictor("LAC", False, self.device)
+            simplest.calculate_threshold(*calibration)
+            callers["TorchCP LAC"] = simplest.predict_with_logits
             mine, theirs = (
                 contestants.looped(lambda _, f=callers[name]: f(test), self.labels)(split[None])
                 for name in ("APS", "TorchCP APS")
             )
             check_agreement("TorchCP", theirs, mine, len(test) // 4)
-        callers["Softmax"] = lambda logits: logits.softmax(-1)
         yield f"| Rows | {' | '.join(callers)} |\n|--:|{'--:|' * len(callers)}"
         for rows in sorted({min(size, len(test)) for size in (1, 256, 4096)}):
             # Other rows each time, or the processor learns the branches of a sort.
@@ -171,7 +175,7 @@ class Bench:
             times = self.medians(works, max(3, min(400, 5000 // rows)))
             against = times.get("TorchCP APS")
             cells = [
-                duration(time) + (f" ({against / time:.1f}×)" if against and name in ours else "")
+                duration(time) + (f" ({against / time:.1f}×)" if against and name.startswith("APS") else "")
                 for name, time in times.items()
             ]
             yield f"| {rows:,} | {' | '.join(cells)} |"

@@ -1,4 +1,4 @@
-"""What docs/results.md claims about real logits."""
+"""What docs/choosing.md claims about real logits, and its picture."""
 
 import numpy as np
 import pytest
