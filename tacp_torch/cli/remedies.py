@@ -31,7 +31,7 @@ _CALLS = {
     r"the quantile `CoverageFloor\(groups, ([\d.]+)\)`": r"--quantile coverage-floor --floor \1",
     r"`\w+\(temperature=None\)`": "--temperature fit",
     r"Ask for no more than that": "Ask for no more than that with --alpha or --floor",
-    r"by passing that label as `ignore_index`": "by removing the other rows",
+    r"with that label as `ignore_index` and no `unknown_index`": "by removing the other rows",
 }
 _ARGUMENT = re.compile(r"""`(\w+)(?:="?([\w.-]*)"?)?`|\b(\w+)=(?:"([\w-]+)"|(\d+(?:\.\d+)?))""")
 

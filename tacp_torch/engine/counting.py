@@ -109,8 +109,9 @@ def _count_apart(
 
 def _count_all(method: Method, calibration: Calibration, rows: Rows, scored: Scored | None) -> Tensor:
     bands = 1 if calibration.bands is None else MOST_BANDS
-    parts = chunks(len(calibration.thresholds.values), (3 + bands) * rows.values.nbytes, rows.values)
-    each = (
-        left_out(method, own, scored or method.scored(rows, own.settings)) for own in map(calibration.select, parts)
-    )
-    return torch.cat([count_flags(out) for out in each])
+    trials, values = len(calibration.thresholds.values), rows.values
+    counts = values.new_empty(trials, len(values), dtype=torch.long)  # pieces would fragment the heap
+    for part in chunks(trials, (3 + bands) * values.nbytes, values):
+        own = calibration.select(part)
+        counts[part] = count_flags(left_out(method, own, scored or method.scored(rows, own.settings)))
+    return counts

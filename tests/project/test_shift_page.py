@@ -41,12 +41,14 @@ def test_rows_are_numbered_within_their_class():
 
 DATA = simulated_outputs(rows=600, num_classes=4, mu=2)
 ARGUMENTS = {"PartitionWise": [[0, 0, 1, 1]], "TailAware": [DATA.class_counts], "InterpQ": [0.9]}
+ARGUMENTS |= {"PartialPooling": [[0, 0, 1, 1]], "CoverageFloor": [[0, 0, 1, 1], 0.7]}
 
 
 @pytest.mark.filterwarnings("ignore::tacp_torch.ConformalWarning")
 @pytest.mark.parametrize("tool", ["weights", "groups", "confidence"])
 def test_each_tool_takes_the_quantiles_that_the_page_lists(tool):
-    kinds = {name for name in tacp.__all__ if getattr(tacp, name) in tacp.Quantile.__subclasses__()}
+    classes = {name: value for name in tacp.__all__ if isinstance(value := getattr(tacp, name), type)}
+    kinds = {name for name, kind in classes.items() if issubclass(kind, tacp.Quantile)} - {"Quantile"}
     rows = {"weights": {"weights": torch.ones(600)}, "groups": {"groups": torch.arange(600) % 2}}.get(tool, {})
     taken = set()
     for name in kinds:
@@ -58,5 +60,5 @@ def test_each_tool_takes_the_quantiles_that_the_page_lists(tool):
             continue
         taken.add(name)
     listed = re.search(rf"^\| `{tool}` \| (.*?) \|", PAGE.split("## What goes together")[1], flags=re.M)[1]
-    assert len(kinds) == 8
+    assert len(kinds) == 10
     assert taken == (kinds if listed == "All" else set(re.findall(r"`(\w+)`", listed)))
