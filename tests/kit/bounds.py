@@ -67,7 +67,7 @@ class Bounds:
         plain, mass = score(probs, **own), score(probs, **own | {"lam": 0})
         penalty = partial(reference.penalty_term, predictor.penalty, lam=tuned.get("lam"), k_r=tuned.get("k_r"))
         added = penalty(self.ranks, u)
-        self.bound = reference.upper_bound(predictor.score, self.classes, **own)
+        self.bound = reference.upper_bound(predictor.score, self.classes)
         self.bound += np.max(penalty(np.full((1, self.classes), self.classes), np.ones(1)))
 
         # A probability is as exact as its logit is small, and is lost when it underflows.

@@ -50,8 +50,8 @@ def shifted_scores(score, p, ranks, u, **tuned):
         return ranks + u
     if name == "SAPS":
         return -tail[:, 1:2] + np.where(ranks == 1, -(1 - u) * p, (ranks - 2 + u) * args["lam"])
-    if name == "Margin":
-        return np.where(p == falling[:, :1], falling[:, 1:2] - p - 1, -tail[:, 1:2] - p)
+    if name == "Margin":  # rounded probabilities can sum to over 1, yet no label scores below the likeliest
+        return np.where(p == falling[:, :1], falling[:, 1:2] - p - 1, np.maximum(-tail[:, 1:2] - p, -1))
     counts = np.array(args["class_counts"], dtype=float)
     counts[counts == 0] = counts[counts > 0].min()
     return -np.array(args["weights"] or 1.0) * p / (counts / counts.sum()) ** args["gamma"]
@@ -66,9 +66,10 @@ def penalty_term(penalty, ranks, u, lam, k_r):
     return lam * weight * np.maximum(ranks - k_r + (u[:, None] if args.get("randomized") else 0), 0)
 
 
-def upper_bound(score, classes, **tuned):
-    args = score.arguments() | tuned
-    lam = args.get("lam", 0)
+def upper_bound(score, classes):
+    """It holds for every `lam` of a grid."""
+    args = score.arguments()
+    lam = max(score.grid().get("lam", [args.get("lam", 0)]))
     bounds = {"RAPS": lam * max(classes - args.get("k_reg", 0), 0), "SAPS": lam * (classes - 1), "TopK": classes + 1}
     return bounds.get(type(score).__name__, 0)
 
