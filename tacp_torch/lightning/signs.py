@@ -10,7 +10,7 @@ from torch.utils._pytree import tree_leaves, tree_map_only
 
 from tacp_torch.lightning.batches import copy_of_logits, item_of, label_candidates, tensors_in
 from tacp_torch.lightning.losses import as_classes, repeats, same_scores
-from tacp_torch.lightning.watching import Call, as_in_step
+from tacp_torch.lightning.watching import FORWARD, Call, as_in_step
 
 
 def leave_out(line: str = "labels.where(mask, -100)") -> str:
@@ -92,6 +92,7 @@ def has_margin(module: Any, call: Call, logits: Tensor, labels: Tensor) -> bool:
 
 def _uses_labels(module: Any, call: Call, output: Tensor, labels: Tensor) -> bool:
     """Many models take labels only to return a loss. So the call is made again without them, or else with others."""
+    part = module if call.source == FORWARD else module.get_submodule(call.source)
     handed = {}  # other labels, by the identity of the argument that they replace
     for item in tensors_in(tree_leaves(call.arguments)).values():
         one_hot = item.shape == output.shape
@@ -102,7 +103,7 @@ def _uses_labels(module: Any, call: Call, output: Tensor, labels: Tensor) -> boo
     def again(replaced: dict[int, Any]) -> list[Tensor]:
         args, kwargs = tree_map_only(Tensor, lambda item: replaced.get(id(item), item.clone()), call.arguments)
         with suppress(Exception), as_in_step(module):
-            return _shaped_as(output, copy_of_logits(call.forward(*args, **kwargs)))
+            return _shaped_as(output, copy_of_logits(part.forward(*args, **kwargs)))
         return []
 
     changed = (again(dict.fromkeys(handed)) or again(handed)) if handed else []

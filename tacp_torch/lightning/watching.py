@@ -22,7 +22,6 @@ _RANKING = (torch.argmax, torch.topk, torch.max, Tensor.argmax, Tensor.topk, Ten
 
 class Call(NamedTuple):
     source: str
-    forward: Callable[..., Any]
     arguments: tuple[tuple[Any, ...], dict[str, Any]]
     output: Any
     copy: Any  # as it was returned: the step may go on to change `output` in place
@@ -110,8 +109,7 @@ class Tap:
         if eager:
             del self.watch.seen.ranked[ranked:]  # pooling or routing within the network predicts nothing
         if self.source is not None:
-            call = Call(self.source, self.__wrapped__, (args, kwargs), output, copy_of_logits(output))
-            self.watch.seen.calls.append(call)
+            self.watch.seen.calls.append(Call(self.source, (args, kwargs), output, copy_of_logits(output)))
         return output
 
     def __reduce__(self) -> tuple[Any, ...]:
