@@ -84,7 +84,8 @@ class OrderedScores(NamedTuple):
         """
         cells = torch.arange(self.width, device=weights.device).expand(weights.shape[0], -1)
         cells = cells if groups is None else cells + groups[:, None] * self.width
-        share = (1 - alpha) * (1 + _valid(weights)[:, None] / self.totals[:, cells]) - _ROUNDING
+        share = (1 - alpha) * (1 + _valid(weights)[:, None] / self.totals[:, cells])
+        share = share - _ROUNDING * share.sign()  # ONNX's optimiser would take so small a constant term for 0
         goal = self.running.gather(-1, self.starts)[:, cells] + share.where(share < 1, 1)
         place = first_place(self.running, goal.flatten(1)).reshape(share.shape) - 1
         # A runtime that narrows float64 rounds more than `_ROUNDING`, and must still stay within the cell.

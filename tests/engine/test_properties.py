@@ -249,6 +249,16 @@ def test_exported_programs(case):
 
 @drawing(share=1 / 50)
 def test_onnx(case):
+    check_onnx(case)
+
+
+def test_onnx_keeps_a_weighted_threshold_that_is_met_exactly():
+    case = case_from(random.Random(40750065864))
+    assert "weights" in case.extras
+    check_onnx(case)
+
+
+def check_onnx(case):
     onnxruntime = pytest.importorskip("onnxruntime")
     checked, program, inputs = exported(case)
     model = torch.onnx.export(program, dynamo=True, verbose=False).model_proto

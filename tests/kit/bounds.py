@@ -166,6 +166,8 @@ class Bounds:
             rows = self.used[self.groups[self.true[1]] == self.groups[label]]
             true = (rows, self.labels[rows])
             ties = self.scores[true] == self.scores[:, [label]]
+            # Two labels of one calibration row share its draw, so different sums can be equal, and round apart.
+            ties &= (rows != np.arange(len(ties))[:, None]) | (true[1] == label)
             surely = (self.low[true] >= self.high[:, [label]]) | (ties & np.isfinite(self.scores[true]))
             maybe = self.high[true] >= self.low[:, [label]]
             total = weights[rows].sum() + weights + unknown
