@@ -1,8 +1,13 @@
-"""The methods whose stored forms are in `tests/fixtures/objects2`, and their simulated rows."""
+"""The methods whose stored forms are in `tests/fixtures/objects2` and `objects3`, and their simulated rows."""
+
+import own_parts
+import torch
 
 import tacp_torch as tacp
 
 COUNTS = [400, 200, 100, 50, 25, 12, 6, 0]
+CLASS_NAMES = ("oak", "ash", "elm", "yew", "fir", "box", "bay", "Ölbaum")
+UNKNOWN = -1
 
 
 def uncalibrated():
@@ -26,6 +31,50 @@ def uncalibrated():
         "interpq": build(tacp.RAPS(k_reg=2), None, tacp.InterpQ(0.5)),
         "target": build(tacp.LAC(), None, tacp.LabelWeighted(target=[4, 3, 2, 1, 0, 0, 0, 0]), alpha=0.2),
     }
+
+
+def uncalibrated_of_third_release(rows):
+    """The methods above, those that 0.3 added, and a user's own. One named `unknown` gets such rows."""
+    build, bands = tacp.ConformalPredictor, tacp.frequency_bands(COUNTS, bands=3)
+    fitted = tacp.ClassScaling(COUNTS).fit(rows["logits"][100:], rows["labels"][100:])
+    assigned = tacp.TACP(COUNTS, lam=[0.01, 0.1])
+    assigned.head = torch.arange(len(COUNTS)) % 3 == 0
+    return uncalibrated() | {
+        "pooling": tacp.for_long_tail(COUNTS, bands=3, alpha=0.2, class_names=CLASS_NAMES),
+        "pooling-trials": build(tacp.APS(), None, tacp.PartialPooling(bands, strength=3), alpha=0.2),
+        "floor-unknown": tacp.for_long_tail(COUNTS, floor=0.6, bands=3, alpha=0.2, unknown_index=UNKNOWN),
+        "groups-unknown": build(tacp.APS(), alpha=0.25, unknown_index=UNKNOWN),
+        "scaled-by-user": tacp.for_long_tail(COUNTS, bands=3, alpha=0.2, scaling=fitted),
+        "scaled-by-calibration": build(tacp.APS(), alpha=0.2, scaling=tacp.ClassScaling(COUNTS, rows=30)),
+        "scaled-unknown": build(
+            tacp.LAC(), alpha=0.2, scaling=tacp.ClassScaling(COUNTS, rows=30), unknown_index=UNKNOWN
+        ),
+        "capped": build(tacp.APS(), tacp.TACP(COUNTS, lam=0.01, k_r=2), alpha=0.2, max_size=4),
+        "assigned-head": build(tacp.LAC(), assigned),
+        "own-score": build(own_parts.Tilted(torch.linspace(1, 2, len(COUNTS)))),
+        "own-raps": build(own_parts.Steeper(3)),
+        "own-penalty": build(tacp.LAC(), own_parts.OddClasses(lam=[0.01, 0.1], k_r=1)),
+        "own-quantile": build(tacp.APS(), None, own_parts.Cautious(COUNTS), alpha=0.2),
+        "own-predictor": own_parts.Named("mine"),
+        "own-tacp": build(tacp.APS(), own_parts.OwnTACP(COUNTS)),
+        "own-soft-tacp": build(tacp.LAC(), own_parts.OwnSoftTACP(COUNTS)),
+        "own-tail-aware": build(tacp.LAC(), None, own_parts.OwnTailAware(COUNTS, bands=3, k_r=1), alpha=0.2),
+        "own-long-tail": build(
+            own_parts.OwnPAS(COUNTS),
+            None,
+            own_parts.OwnPooling(bands),
+            alpha=0.2,
+            scaling=own_parts.OwnScaling(COUNTS, rows=30),
+        ),
+    }
+
+
+def labels_for(name, rows, part=slice(None)):
+    """The labels for the method of this name. Every 15th row is of an unknown class, if the name says so."""
+    labels = rows["labels"].clone()
+    if "unknown" in name:
+        labels[7::15] = UNKNOWN
+    return labels[part]
 
 
 def inputs(name, rows, part=slice(None)):
