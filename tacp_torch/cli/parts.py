@@ -10,11 +10,11 @@ PARTS: dict[str, dict[str, tuple[str | None, dict[str, str]]]] = {
     "score": {
         "lac": ("LAC", {"temperature": "temperature"}),
         "aps": ("APS", _RANKED),
-        "raps": ("RAPS", {**_RANKED, "score_lam": "lam", "k_reg": "k_reg"}),
         "topk": ("TopK", _RANKED),
-        "pas": ("PAS", {"temperature": "temperature", "gamma": "gamma"}),
+        "raps": ("RAPS", {**_RANKED, "score_lam": "lam", "k_reg": "k_reg"}),
         "saps": ("SAPS", {**_RANKED, "score_lam": "lam"}),
         "margin": ("Margin", {"temperature": "temperature"}),
+        "pas": ("PAS", {"temperature": "temperature", "gamma": "gamma"}),
     },
     "penalty": {
         "none": (None, {}),

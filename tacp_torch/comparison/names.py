@@ -27,7 +27,7 @@ METHODS = {
 }
 ON_PAS = {"pas-bands": "partition-wise-bands", "pas-pooling": "partial-pooling", "pas-floor": "coverage-floor"}
 """Short names for other methods on the score PAS."""
-FLOORS = ("pas-floor", "coverage-floor")
+FLOORS = ("coverage-floor", "pas-floor")
 PAPER_SCORES, PAPER_METHODS = SCORE_NAMES[:4], tuple(METHODS)[:8]
 TUNED_METHODS = ("tacp", "stacp", "pas")
 AIMS = {
