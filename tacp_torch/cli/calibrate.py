@@ -7,7 +7,8 @@ from typing import Any
 
 from tacp_torch.cli.inputs import add_input_arguments, add_shift_arguments, input_files
 from tacp_torch.cli.options import ALPHA, BANDS, COUNT, ETA, FLOOR, PATH, RATIO, SEED, check_inputs, check_outputs, grid
-from tacp_torch.cli.parts import PARTS, check_options
+from tacp_torch.cli.parts import check_options
+from tacp_torch.comparison.named_parts import PARTS
 from tacp_torch.comparison.names import AIMS, spelt_as
 
 HELP = "Calibrate a predictor on a model's logits and labels, and save it."

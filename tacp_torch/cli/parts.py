@@ -4,43 +4,8 @@ import argparse
 from collections.abc import Mapping
 from typing import Any
 
-_RANKED = {"temperature": "temperature", "no_randomize": "randomized"}
+from tacp_torch.comparison.named_parts import PARTS, NamedPart
 
-PARTS: dict[str, dict[str, tuple[str | None, dict[str, str]]]] = {
-    "score": {
-        "lac": ("LAC", {"temperature": "temperature"}),
-        "aps": ("APS", _RANKED),
-        "topk": ("TopK", _RANKED),
-        "raps": ("RAPS", {**_RANKED, "score_lam": "lam", "k_reg": "k_reg"}),
-        "saps": ("SAPS", {**_RANKED, "score_lam": "lam"}),
-        "margin": ("Margin", {"temperature": "temperature"}),
-        "pas": ("PAS", {"temperature": "temperature", "gamma": "gamma"}),
-    },
-    "penalty": {
-        "none": (None, {}),
-        "tacp": ("TACP", {"eta": "eta", "lam": "lam", "k_r": "k_r"}),
-        "stacp": ("SoftTACP", {"lam": "lam", "k_r": "k_r"}),
-    },
-    "quantile": {
-        "standard": ("Standard", {}),
-        "tail-aware": ("TailAware", {"bands": "bands", "eta": "eta", "k_r": "k_r"}),
-        "partition-wise": ("PartitionWise", {"bands": "bands", "eta": "eta"}),
-        "partial-pooling": ("PartialPooling", {"bands": "bands", "eta": "eta", "strength": "strength"}),
-        "coverage-floor": ("CoverageFloor", {"bands": "bands", "eta": "eta", "floor": "coverage"}),
-        "classwise": ("Classwise", {}),
-        "clustered": ("Clustered", {"num_clusters": "num_clusters", "cluster_fraction": "cluster_fraction"}),
-        "rc3p": ("RC3P", {"relax": "relax"}),
-        "interpq": ("InterpQ", {"tau": "tau"}),
-        "label-weighted": ("LabelWeighted", {"absent": "absent"}),
-    },
-}
-"""For each slot and choice: the class in `tacp_torch`, and the argument that each option of the command sets."""
-
-GROUPED = {"partition-wise": None, "partial-pooling": 6, "coverage-floor": 6}
-"""The quantiles that take groups of classes, with their default number of bands. None is the head and the tail."""
-
-ON_BANDS = ("tail-aware", *GROUPED)
-NEED_COUNTS = ("pas", "tacp", "stacp", *ON_BANDS)
 SHARED = ("alpha", "confidence", "tuning", "size_budget", "aim", "max_size")
 """The options that are the predictor's own arguments, under the same names."""
 
@@ -49,17 +14,16 @@ def flag(option: str) -> str:
     return "--" + option.replace("_", "-")
 
 
-def arguments_of(slot: str, args: argparse.Namespace) -> dict[str, Any]:
-    """The keywords that the options give the part in `slot`."""
-    options = PARTS[slot][getattr(args, slot)][1]
-    return {argument: getattr(args, option) for option, argument in options.items() if option in args}
+def chosen_parts(args: argparse.Namespace) -> dict[str, NamedPart]:
+    """The score, the penalty and the quantile that the options name, by slot."""
+    return {slot: choices[getattr(args, slot)] for slot, choices in PARTS.items()}
 
 
 def check_options(args: argparse.Namespace) -> None:
     """An option that no chosen part takes is a mistake, and would otherwise be dropped in silence."""
-    taken = {option for slot, choices in PARTS.items() for option in choices[getattr(args, slot)][1]}
+    taken = {option for part in chosen_parts(args).values() for option in part.options}
     for option in sorted(vars(args).keys() - taken):
-        users = [f"--{slot} {name}" for slot in PARTS for name, (_, own) in PARTS[slot].items() if option in own]
+        users = [f"--{slot} {name}" for slot in PARTS for name, part in PARTS[slot].items() if option in part.options]
         if users:
             raise ValueError(f"{flag(option)} applies only with {' or '.join(users)}. Leave it out.")
     if args.quantile == "interpq" and "tau" not in args:
@@ -78,19 +42,35 @@ def flags_of(predictor: Any, grouping: Mapping[str, Any]) -> list[str]:
     A quantile on groups remembers only those, so `grouping` gives the `bands` and `eta` that made them.
     """
     words: list[str] = []
-    for slot, choices in PARTS.items():
-        part = getattr(predictor, slot)
-        if part is None or type(part).__name__ == "Standard":
-            continue
-        name, options = next((name, own) for name, (kind, own) in choices.items() if kind == type(part).__name__)
+    for slot, name in _names_of_parts(predictor).items():
+        part, named = getattr(predictor, slot), PARTS[slot][name]
         values, defaults = part.arguments(), part.defaults()
-        if name in GROUPED:
-            values, defaults = {**values, **grouping}, {**defaults, "bands": GROUPED[name], "eta": 0.5}
-        words += [flag(slot), name, *_changed(options, values, defaults)]
+        if named.built_from == "groups":
+            values = {**values, **grouping}
+            defaults = {**defaults, "bands": named.default_bands, "eta": 0.5}
+        words += [flag(slot), name, *_changed(named.options, values, defaults)]
     if predictor.scaling is not None:
         words.append("--scaling")
     shared = {name: name for name in SHARED if name != "tuning" or predictor.calibration.grid.varying}
     return words + _changed(shared, predictor.arguments(), predictor.defaults())
+
+
+def needs_counts(predictor: Any) -> bool:
+    """Whether `tacp calibrate` needs the training counts to build `predictor`."""
+    if predictor.scaling is not None:
+        return True
+    return any(PARTS[slot][name].needs_counts for slot, name in _names_of_parts(predictor).items())
+
+
+def _names_of_parts(predictor: Any) -> dict[str, str]:
+    """By slot. No penalty and the standard quantile go without saying."""
+    names = {}
+    for slot, choices in PARTS.items():
+        part = getattr(predictor, slot)
+        class_name = type(part).__name__
+        if part is not None and class_name != "Standard":
+            names[slot] = next(name for name, named in choices.items() if named.class_name == class_name)
+    return names
 
 
 def _changed(options: Mapping[str, str], values: Mapping[str, Any], defaults: Mapping[str, Any]) -> list[str]:

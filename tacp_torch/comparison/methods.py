@@ -1,15 +1,17 @@
-"""The methods that can be compared, by their names on the command line."""
+"""From the name of a method to a predictor that is ready to be compared, and to the Python that builds it."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import product
 from typing import Any, Literal, NamedTuple
 
-from tacp_torch.comparison.names import FLOORS, METHODS, ON_PAS, TUNED_METHODS
+import tacp_torch as tacp
+from tacp_torch.comparison.named_methods import NAMED_METHODS, NamedMethod
+from tacp_torch.comparison.named_parts import PARTS
+from tacp_torch.comparison.names import METHODS
 from tacp_torch.engine.guarantee import check_confidence, check_weights
 from tacp_torch.engine.method import Method
-from tacp_torch.longtail import frequency_bands, head_classes
-from tacp_torch.penalties import TACP, Penalty, SoftTACP
+from tacp_torch.penalties import Penalty
 from tacp_torch.predictor import ConformalPredictor
 from tacp_torch.quantiles import (
     RC3P,
@@ -19,27 +21,15 @@ from tacp_torch.quantiles import (
     InterpQ,
     LabelWeighted,
     PartialPooling,
-    PartitionWise,
     Quantile,
-    TailAware,
 )
 from tacp_torch.scaling import ClassScaling
-from tacp_torch.scores import APS, LAC, PAS, RAPS, SAPS, Margin, Score, TopK
+from tacp_torch.scores import PAS, Score
 from tacp_torch.scores.probability import GAMMAS
 from tacp_torch.support.arguments import Tunable
 from tacp_torch.support.part import Part
 
-SCORES: dict[str, type[Score]] = {kind.__name__.lower(): kind for kind in (LAC, APS, TopK, RAPS, SAPS, Margin, PAS)}
-_DEFAULTS: dict[str, dict[str, float]] = {"rc3p-relaxed": {"relax": 0.1}, "interpq": {"tau": 0.99}}
-_ON_BANDS = ("tail-aware-bands", "partition-wise-bands", "pas-bands", "partial-pooling", "pas-pooling")
-_DEFAULTS |= {method: {"bands": 6} for method in (*_ON_BANDS, *FLOORS)}
-_OWN_SCORE = ("pas", *ON_PAS)
-_SWEEPS: dict[str, tuple[str, Sequence[float]]] = {
-    "pas": ("gamma", GAMMAS[1:]),
-    "interpq": ("tau", (0.5, 0.9, 0.99, 0.999)),
-    "rc3p-relaxed": ("relax", (0.1, 0.25, 0.5)),
-    **dict.fromkeys(_ON_BANDS, ("bands", (4, 10))),
-}
+SCORES: dict[str, type[Score]] = {name: getattr(tacp, str(part.class_name)) for name, part in PARTS["score"].items()}
 _SWEPT_K_R = (1, 5, 10)
 _FLOOR_DROP, _SWEPT_DROPS = 0.2, (0.4, 0.3, 0.1, 0.0)  # how far below 1 − α
 _MARGINAL = {Clustered: "none", RC3P: "none", LabelWeighted: "none", InterpQ: "1-2alpha"}
@@ -99,25 +89,12 @@ class Catalogue:
 
     def build(self, method: str, score: str, **setting: float) -> Candidate:
         """`method` on `score`, with the values in `setting` fixed. Those named after PAS bring that score."""
-        setting = {**_DEFAULTS.get(method, {}), **setting}
-        if method in FLOORS:
-            setting.setdefault("floor", self._floor_at(_FLOOR_DROP) if self.floor is None else self.floor)
-        score = "pas" if method in _OWN_SCORE else score
-        predictor = ConformalPredictor(
-            self.score("pas", gamma=setting.get("gamma")) if method == "pas" else self.score(score),
-            self._penalty(
-                method, {"lam": self.default_lam(method, score)} | setting if self.grids == "paper" else setting
-            ),
-            self._quantile(method, setting),
-            alpha=self.alpha,
-            confidence=self.confidence,
-            tuning=self.tuning,
-            size_budget=self.size_budget if method in TUNED_METHODS else None,
-            inputs=self.inputs,
-            scaling=self._parts.setdefault("scaling", ClassScaling(self.class_counts)) if self.scaling else None,
-            unknown_index=self.unknown_index,
-            max_size=self.max_size,
-        )
+        named = NAMED_METHODS[method]
+        setting = {**named.setting, **setting}
+        if named.has_floor:
+            setting.setdefault("floor", self._default_floor())
+        predictor = self._predictor(method, named.score or score, setting)
+
         tuning = self.tuning if predictor.calibration.grid.varying else None
         marginal = "approximate" if tuning == "reuse" else "exact"
         if self.target is None:
@@ -133,9 +110,12 @@ class Catalogue:
         self, methods: Sequence[str], scores: Sequence[str], tunings: Sequence[Any], *, sweep: bool = False
     ) -> list[Candidate]:
         """Each method on each score, under each of `tunings` if it tunes. With `sweep`, at fixed settings too."""
-        pairs = [(method, score) for score in scores for method in methods if method not in _OWN_SCORE]
+        pairs = [(method, score) for score in scores for method in methods if NAMED_METHODS[method].score is None]
+        for method, named in NAMED_METHODS.items():
+            if named.score is not None and method in methods:
+                pairs.append((method, named.score))
         found: dict[str, Candidate] = {}
-        for method, score in pairs + [(method, "pas") for method in _OWN_SCORE if method in methods]:
+        for method, score in pairs:
             settings: list[dict[str, float]] = [{}, *self._sweep(method, score)] if sweep else [{}]
             for setting, tuning in product(settings, tunings):
                 catalogue = replace(self, tuning=tuning)
@@ -164,49 +144,68 @@ class Catalogue:
             options["temperature"] = self.temperature
         key = repr((name, options))
         if key not in self._parts:
-            self._parts[key] = PAS(self.class_counts, **options) if name == "pas" else SCORES[name](**options)
+            self._parts[key] = PARTS["score"][name].build(self.class_counts, **options)
         return self._parts[key]
 
     def default_lam(self, method: str, score: str) -> Sequence[float]:
         """The paper's grid of `lam` for a penalty on `score`."""
-        penalty = self._penalty(method, {})
+        penalty = self._penalty(NAMED_METHODS[method], {})
         return () if penalty is None else penalty.default_lam(self.score(score))
 
     def _sweep(self, method: str, score: str) -> Iterator[dict[str, float]]:
-        if method in _SWEEPS:
-            name, values = _SWEEPS[method]
-            yield from ({name: value} for value in values)
-        if method in FLOORS:
+        named = NAMED_METHODS[method]
+        for option, values in named.sweep.items():
+            yield from ({option: value} for value in values)
+        if "gamma" in named.tunes:
+            yield from ({"gamma": gamma} for gamma in GAMMAS[1:])  # the first, 0, is LAC
+        if named.has_floor:
             yield from ({"floor": self._floor_at(drop)} for drop in _SWEPT_DROPS)
         ranks = [k_r for k_r in _SWEPT_K_R if k_r < len(self.class_counts)]
         yield from ({"lam": lam, "k_r": k_r} for lam in self.default_lam(method, score) for k_r in ranks)
 
+    def _default_floor(self) -> float:
+        return self._floor_at(_FLOOR_DROP) if self.floor is None else self.floor
+
     def _floor_at(self, drop: float) -> float:
         return round(max(1 - self.alpha - drop, (1 - self.alpha) / 4), 10)
 
-    def _penalty(self, method: str, setting: Mapping[str, Any]) -> Penalty | None:
-        values = {"k_r": self.k_r, **setting}
-        if method == "tacp":
-            return TACP(self.class_counts, eta=self.eta, **values)
-        return SoftTACP(self.class_counts, **values) if method == "stacp" else None
+    def _predictor(self, method: str, score: str, setting: Mapping[str, Any]) -> ConformalPredictor:
+        named = NAMED_METHODS[method]
+        score_options = {}
+        if "gamma" in named.tunes:
+            score_options["gamma"] = setting.get("gamma")  # None tunes it
+        if "lam" in named.tunes and self.grids == "paper":
+            setting = {"lam": self.default_lam(method, score), **setting}
+        return ConformalPredictor(
+            self.score(score, **score_options),
+            self._penalty(named, setting),
+            self._quantile(named, setting),
+            alpha=self.alpha,
+            confidence=self.confidence,
+            tuning=self.tuning,
+            size_budget=self.size_budget if named.tunes else None,
+            inputs=self.inputs,
+            scaling=self._parts.setdefault("scaling", ClassScaling(self.class_counts)) if self.scaling else None,
+            unknown_index=self.unknown_index,
+            max_size=self.max_size,
+        )
 
-    def _quantile(self, method: str, setting: Mapping[str, Any]) -> Quantile | None:
-        if method == "partition-wise":
-            return PartitionWise(head_classes(self.class_counts, eta=self.eta))
-        if method in ("tail-aware", "tail-aware-bands"):
-            return TailAware(self.class_counts, eta=self.eta, **setting)
-        if "bands" in setting:
-            bands = frequency_bands(self.class_counts, setting["bands"], eta=self.eta)
-            if method in FLOORS:
-                return CoverageFloor(bands, setting["floor"])
-            return PartialPooling(bands) if method in ("partial-pooling", "pas-pooling") else PartitionWise(bands)
-        kinds = {"classwise": Classwise, "clustered": Clustered, "rc3p": RC3P, "rc3p-relaxed": RC3P, "interpq": InterpQ}
-        if method in kinds:
-            return kinds[method](**setting)
-        if method == "label-weighted" or self.target is not None:  # on a long tail some class is always absent
-            uniform = self.target is None or len(set(self.target)) == 1
-            return LabelWeighted(target=None if uniform else self.target, absent="ignore")
-        return None
+    def _penalty(self, named: NamedMethod, setting: Mapping[str, Any]) -> Penalty | None:
+        part = PARTS["penalty"][named.penalty]
+        arguments = part.arguments({"eta": self.eta, "k_r": self.k_r, **setting})
+        return part.build(self.class_counts, **arguments)
+
+    def _quantile(self, named: NamedMethod, setting: Mapping[str, Any]) -> Quantile | None:
+        """None leaves the predictor its default, `Standard`."""
+        if named.quantile == "standard" and self.target is None:
+            return None
+        if named.quantile in ("standard", "label-weighted"):  # one threshold, for the target mix
+            is_uniform = self.target is None or len(set(self.target)) == 1
+            target = None if is_uniform else self.target
+            return LabelWeighted(target=target, absent="ignore")  # on a long tail some class is always absent
+        part = PARTS["quantile"][named.quantile]
+        arguments = part.arguments({"eta": self.eta, **setting})
+        return part.build(self.class_counts, **arguments)
 
     def _code(self, part: Part, bands: float | None, *, tuned: bool = True) -> str:
         eta = f", eta={self.eta!r}"

@@ -3,33 +3,18 @@
 from collections.abc import Iterable
 from typing import Literal
 
-SCORE_NAMES = ("lac", "aps", "topk", "raps", "saps", "margin", "pas")
-METHODS = {
-    "standard": "Standard",
-    "partition-wise": "Partition-Wise",
-    "tacp": "TACP",
-    "classwise": "Classwise",
-    "clustered": "Clustered",
-    "rc3p": "RC3P",
-    "rc3p-relaxed": "RC3P",
-    "stacp": "sTACP",
-    "pas": "PAS",
-    "interpq": "InterpQ",
-    "label-weighted": "Label-weighted",
-    "tail-aware": "TailAware",
-    "tail-aware-bands": "TailAware",
-    "partition-wise-bands": "Partition-Wise",
-    "pas-bands": "Partition-Wise",
-    "partial-pooling": "Partial pooling",
-    "pas-pooling": "Partial pooling",
-    "coverage-floor": "Coverage floor",
-    "pas-floor": "Coverage floor",
-}
-ON_PAS = {"pas-bands": "partition-wise-bands", "pas-pooling": "partial-pooling", "pas-floor": "coverage-floor"}
-"""Short names for other methods on the score PAS."""
-FLOORS = ("coverage-floor", "pas-floor")
-PAPER_SCORES, PAPER_METHODS = SCORE_NAMES[:4], tuple(METHODS)[:8]
-TUNED_METHODS = ("tacp", "stacp", "pas")
+from tacp_torch.comparison.named_methods import NAMED_METHODS
+from tacp_torch.comparison.named_parts import PARTS
+
+SCORE_NAMES = tuple(PARTS["score"])
+PAPER_SCORES = SCORE_NAMES[:4]
+
+METHODS = {name: method.title for name, method in NAMED_METHODS.items()}
+"""The title of each method, by its name."""
+PAPER_METHODS = tuple(name for name, method in NAMED_METHODS.items() if method.in_paper)
+TUNED_METHODS = tuple(name for name, method in NAMED_METHODS.items() if method.tunes)
+FLOORS = tuple(name for name, method in NAMED_METHODS.items() if method.has_floor)
+
 AIMS = {
     "class": ("class balance", "cov_gap", "avg_size"),
     "head-tail": ("head-tail balance", "cov_gap_ht", "avg_size"),

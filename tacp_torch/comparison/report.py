@@ -10,7 +10,8 @@ from torch import Tensor
 from tacp_torch.comparison.bench import Bench
 from tacp_torch.comparison.entry import Entry
 from tacp_torch.comparison.methods import Candidate, Catalogue
-from tacp_torch.comparison.names import FLOORS, ON_PAS, TUNED_METHODS, chosen
+from tacp_torch.comparison.named_methods import NAMED_METHODS
+from tacp_torch.comparison.names import FLOORS, TUNED_METHODS, chosen
 from tacp_torch.comparison.tables import Cell, Rounded, Table
 from tacp_torch.support.arguments import PerClass, Tunable, one_of
 from tacp_torch.trials.results import FIELDS
@@ -18,16 +19,6 @@ from tacp_torch.trials.results import FIELDS
 HEAD_TAIL = ("cov_gap_ht", "avg_size", "coverage", "cov_head", "cov_tail")
 CLASS_CONDITIONAL = ("cov_gap", "avg_size", "coverage", "cov_gap_rms")
 
-_FOR_HEAD_AND_TAIL = ("partition-wise", "tacp", "tail-aware")
-_FOR_BOTH = (
-    "standard",
-    "pas",
-    "tail-aware-bands",
-    "partial-pooling",
-    "coverage-floor",
-    "partition-wise-bands",
-    *ON_PAS,
-)
 _GROUPS_SHOWN = 6
 _HEADINGS = {**FIELDS, "coverage": "Coverage %", "cov_head": "Head %", "cov_tail": "Tail %"}
 _CAVEATS = {
@@ -61,15 +52,15 @@ class Comparison:
         """The first entry of `method` on `score`, or that under `tuning`."""
         (name, *_), (on, *_) = chosen("method", method), chosen("score", score)
         for entry in self.entries:
-            is_same = ON_PAS.get(entry.method, entry.method) == ON_PAS.get(name, name)  # which then runs once
+            is_same = _long_name(entry.method) == _long_name(name)  # which then runs once
             if is_same and entry.score.lower() == on and tuning in (None, entry.tuning):
                 return entry
         raise ValueError(f"{method} on {score} was not compared{f' under {tuning}' if tuning else ''}. See `entries`.")
 
     def tables(self) -> list[Table]:
         """Each method is in the table of the gap that it aims at. Standard, PAS and those on bands are in both."""
-        head_tail = [e for e in self.entries if e.method in _FOR_HEAD_AND_TAIL + _FOR_BOTH]
-        by_class = [e for e in self.entries if e.method not in _FOR_HEAD_AND_TAIL]
+        head_tail = [e for e in self.entries if NAMED_METHODS[e.method].aims_at in ("head-tail", "both")]
+        by_class = [e for e in self.entries if NAMED_METHODS[e.method].aims_at in ("class", "both")]
         parts = (
             ("Head-tail coverage", head_tail, HEAD_TAIL),
             ("Class-conditional coverage", by_class, CLASS_CONDITIONAL),
@@ -132,6 +123,10 @@ class Comparison:
                 ],
             )
         )
+
+
+def _long_name(method: str) -> str:
+    return NAMED_METHODS[method].short_for or method
 
 
 def compare(

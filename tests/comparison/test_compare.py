@@ -10,6 +10,8 @@ import torch
 
 import tacp_torch as tacp
 from tacp_torch.comparison.methods import SCORES, Catalogue
+from tacp_torch.comparison.named_methods import NAMED_METHODS
+from tacp_torch.comparison.named_parts import PARTS
 from tacp_torch.comparison.names import METHODS, SCORE_NAMES
 from tacp_torch.comparison.tables import Spread, Table, csv_text
 from tacp_torch.data import example_outputs, simulated_outputs
@@ -100,7 +102,15 @@ def test_every_line_of_python_builds_its_method(options):
 
 
 def test_the_names_for_help_are_those_of_the_scores():
-    assert tuple(SCORES) == SCORE_NAMES
+    assert tuple(kind.__name__.lower() for kind in SCORES.values()) == SCORE_NAMES
+
+
+@pytest.mark.parametrize("name", NAMED_METHODS)
+def test_a_named_method_sets_only_options_that_its_parts_take(name):
+    """Any other would be dropped in silence."""
+    method = NAMED_METHODS[name]
+    parts = PARTS["score"][method.score or "lac"], PARTS["penalty"][method.penalty], PARTS["quantile"][method.quantile]
+    assert {*method.setting, *method.tunes, *method.sweep} <= {option for part in parts for option in part.options}
 
 
 def test_cov_gap_rms_is_pooled_in_tables_and_records():

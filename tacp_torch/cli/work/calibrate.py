@@ -8,12 +8,13 @@ from typing import Any
 
 import tacp_torch as tacp
 from tacp_torch.cli import terminal
-from tacp_torch.cli.parts import GROUPED, NEED_COUNTS, ON_BANDS, PARTS, SHARED, arguments_of, flag
+from tacp_torch.cli.parts import SHARED, chosen_parts, flag
 from tacp_torch.cli.remedies import errors_in_flags, in_flags
 from tacp_torch.cli.work.budget import check_budget
 from tacp_torch.cli.work.reading import check_kind, load_outputs, report_reading
 from tacp_torch.cli.work.shift import mix_note, target_mix
 from tacp_torch.comparison.bench import mean_probabilities
+from tacp_torch.comparison.named_parts import NamedPart
 from tacp_torch.comparison.tables import Cell, Table, printable
 from tacp_torch.engine.method import Method
 from tacp_torch.files import ModelOutputs
@@ -29,7 +30,8 @@ def run(args: argparse.Namespace) -> None:
     assert outputs.labels is not None
     target, note = target_mix(args, outputs), mix_note(args, outputs)
     counted = _with_estimated_counts(outputs) if args.estimate_counts else outputs
-    need_counts = [f"{flag(slot)} {getattr(args, slot)}" for slot in PARTS if getattr(args, slot) in NEED_COUNTS]
+    chosen = chosen_parts(args)
+    need_counts = [f"{flag(slot)} {getattr(args, slot)}" for slot, part in chosen.items() if part.needs_counts]
     need_counts += ["--scaling"] if args.scaling else []
     if counted.class_counts is None and need_counts:
         raise ValueError(
@@ -50,7 +52,7 @@ def run(args: argparse.Namespace) -> None:
     groups = [None] if ids is None else [printable(names[group]) for group in ids.tolist()]
     if predictor.tuned:
         print(_shortened(list(_settings(predictor, groups))))
-    if args.quantile in ON_BANDS:
+    if chosen["quantile"].is_on_bands:
         print(_shortened(_bands(predictor, groups).text().splitlines()))
     promise = in_flags(predictor.guarantee)
     if args.estimate_counts and need_counts:
@@ -60,7 +62,8 @@ def run(args: argparse.Namespace) -> None:
 
 def _calibrated(args: argparse.Namespace, outputs: ModelOutputs, target: list[float] | None) -> ConformalPredictor:
     assert outputs.labels is not None
-    parts = [_build(slot, args, outputs, target) for slot in PARTS]
+    chosen = chosen_parts(args)
+    parts = [_build(part, args, outputs, target) for part in chosen.values()]
     options = {name: getattr(args, name) for name in (*SHARED, "seed", "unknown_index")}
     options |= {"inputs": outputs.inputs, "allow_empty": not args.no_empty, "class_names": outputs.class_names}
     if args.scaling:
@@ -68,7 +71,8 @@ def _calibrated(args: argparse.Namespace, outputs: ModelOutputs, target: list[fl
         rows = {"rows": args.scaling_rows} if "scaling_rows" in args else {}
         options["scaling"] = tacp.ClassScaling(outputs.class_counts, **rows)
     # What a guarantee for bands or classes costs, tuning cannot take back. The budget must not start a search for that.
-    checks_budget = args.size_budget is not None and args.quantile in (*ON_BANDS, "classwise")
+    for_bands_or_classes = chosen["quantile"].is_on_bands or args.quantile == "classwise"
+    checks_budget = args.size_budget is not None and for_bands_or_classes
     if checks_budget and not ConformalPredictor(*parts).calibration.grid.stages:
         options["size_budget"] = None
 
@@ -94,22 +98,11 @@ def _with_estimated_counts(outputs: ModelOutputs) -> ModelOutputs:
     return replace(outputs, class_counts=mean_probabilities(outputs.logits, outputs.inputs == "probs"))
 
 
-def _build(slot: str, args: argparse.Namespace, outputs: ModelOutputs, target: list[float] | None) -> Any:
-    name, given = getattr(args, slot), arguments_of(slot, args)
-    if (class_name := PARTS[slot][name][0]) is None:
-        return None
-    kind = getattr(tacp, class_name)
-    if name == "label-weighted" and target is not None and len(set(target)) > 1:
-        given["target"] = target
-    if name not in NEED_COUNTS:
-        return kind(**given)
-    assert outputs.class_counts is not None
-    if name not in GROUPED:
-        return kind(outputs.class_counts, **given)
-    bands, eta = given.pop("bands", GROUPED[name]), given.pop("eta", 0.5)
-    if bands is None:
-        return kind(tacp.head_classes(outputs.class_counts, eta=eta), **given)
-    return kind(tacp.frequency_bands(outputs.class_counts, bands, eta=eta), **given)
+def _build(part: NamedPart, args: argparse.Namespace, outputs: ModelOutputs, target: list[float] | None) -> Any:
+    arguments = part.arguments(vars(args))
+    if part.class_name == "LabelWeighted" and target is not None and len(set(target)) > 1:
+        arguments["target"] = target
+    return part.build(outputs.class_counts, **arguments)
 
 
 def _settings(predictor: ConformalPredictor, groups: Sequence[str | None]) -> Iterator[str]:

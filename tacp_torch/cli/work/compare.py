@@ -8,7 +8,7 @@ from dataclasses import replace
 from typing import Any
 
 from tacp_torch.cli.inputs import reading_flags
-from tacp_torch.cli.parts import NEED_COUNTS, flags_of
+from tacp_torch.cli.parts import flags_of, needs_counts
 from tacp_torch.cli.remedies import errors_in_flags
 from tacp_torch.cli.work.reading import known_rows, load_data, report_reading
 from tacp_torch.cli.work.shift import mix_note, target_mix
@@ -84,7 +84,7 @@ def _command(args: argparse.Namespace, found: Advised) -> str:
     """The `tacp calibrate` that builds the recommended method from the same files."""
     entry = found.recommendation.entry
     method = flags_of(entry.predictor, {"bands": entry.setting.get("bands"), "eta": args.eta})
-    if found.settings["counts_estimated"] and set(method) & {*NEED_COUNTS, "--scaling"}:
+    if found.settings["counts_estimated"] and needs_counts(entry.predictor):
         method.append("--estimate-counts")
     file = "FILE" if args.file is None else "./" * args.file.startswith("-") + args.file
     reading = reading_flags(args, with_target="label-weighted" in method)
