@@ -28,20 +28,30 @@ class Advised(Comparison):
 
     def recipe(self, command: str | None, *, folded: bool = False) -> str:
         """The shell's `command` if there is one, and the Python, with a long call `folded` over several lines."""
-        code = self.recommendation.code
-        lines = ["import tacp_torch as tacp", f"predictor = {_folded(code) if folded else code}"]
-        rows = ", weights=weights" * bool(self.settings.get("weighted"))
-        rows += ", groups=groups" * bool(self.settings.get("groups"))
-        remark = "  # class_counts: training examples, in the columns' order" * ("class_counts" in code)
-        lines[0] += remark
-        lines.append(
-            f"predictor.calibrate({'probs' if self.settings['inputs'] == 'probs' else 'logits'}, labels{rows})"
-        )
-        text = textwrap.indent("\n\n".join(filter(None, [command, "\n".join(lines)])), "    ")
-        if self.settings["counts_estimated"] and "class_counts" in code:
+        text = self._python(folded)
+        if command:
+            text = f"{command}\n\n{text}"
+        text = textwrap.indent(text, "    ")
+        if self.settings["counts_estimated"] and "class_counts" in self.recommendation.code:
             probs = "probs.double()" if self.settings["inputs"] == "probs" else "logits.double().softmax(-1)"
             text += "\n\n" + wrapped(f"The class frequencies used here are `class_counts = {probs}.mean(0)`.")
         return text
+
+    def _python(self, folded: bool) -> str:
+        """The lines that build the recommended method and calibrate it."""
+        call = self.recommendation.code
+        opening = "import tacp_torch as tacp"
+        if "class_counts" in call:
+            opening += "  # class_counts: training examples, in the columns' order"
+        if folded:
+            call = _folded(call)
+
+        rows = [self.settings["inputs"], "labels"]  # "logits" or "probs"
+        if self.settings.get("weighted"):
+            rows.append("weights=weights")
+        if self.settings.get("groups"):
+            rows.append("groups=groups")
+        return f"{opening}\npredictor = {call}\npredictor.calibrate({', '.join(rows)})"
 
     def text(self, command: str | None = None) -> str:
         """What it prints as, with the shell's `command` beside the Python."""

@@ -1,6 +1,7 @@
 """What `tacp compare` shows by default: the few methods worth a look, in plain words, and the one to use."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -11,7 +12,7 @@ from tacp_torch.comparison.bench import Bench
 from tacp_torch.comparison.choice import Recommendation, flaw, over_budget, recommend
 from tacp_torch.comparison.entry import Entry
 from tacp_torch.comparison.floors import floors_to_show
-from tacp_torch.comparison.methods import Catalogue
+from tacp_torch.comparison.methods import Candidate, Catalogue
 from tacp_torch.comparison.names import FLOORS, PAPER_METHODS, PAPER_SCORES, SIZE_BUDGET
 from tacp_torch.comparison.report import caveat_marks, measure_all, notes_of, protocols, wrapped
 from tacp_torch.comparison.shortlist import SHORTLIST, covers_bands, key_of
@@ -82,30 +83,43 @@ class Overview(Advised):
         return frequency_bands(self.class_counts, eta=self.settings["eta"])
 
     def plain_name(self, entry: Entry) -> str:
-        floor = f" {100 * entry.setting['floor']:.6g}%" if entry.method in FLOORS else ""
-        return SHORTLIST[self._key(entry)].name + floor + ", reuse" * (entry.tuning == "reuse")
+        name = SHORTLIST[self._key(entry)].name
+        if entry.method in FLOORS:
+            name += f" {100 * entry.setting['floor']:.6g}%"
+        if entry.tuning == "reuse":
+            name += ", reuse"
+        return name
 
     def coverages(self, entry: Entry) -> list[float]:
         """In percent: of all test rows, the head's, the tail's and the rarest band's."""
-        last = self.bands.max()
-        rarest = (
-            entry.coverage_of(self.bands == last) if (self.bands[~self.head] < last).any() else entry.mean("cov_tail")
-        )
-        return [100 * share for share in (*map(entry.mean, ("coverage", "cov_head", "cov_tail")), rarest)]
+        shares = entry.mean("coverage"), entry.mean("cov_head"), entry.mean("cov_tail"), self._rarest_coverage(entry)
+        return [100 * share for share in shares]
+
+    def _rarest_coverage(self, entry: Entry) -> float:
+        in_rarest_band = self.bands == self.bands.max()
+        if in_rarest_band[~self.head].all():  # the tail is a single band, so the two columns must agree
+            return entry.mean("cov_tail")
+        return entry.coverage_of(in_rarest_band)
 
     def tables(self) -> list[Table]:
         marks, notes = caveat_marks(self.contenders)
-        rows: list[list[Cell]] = []
-        for entry, mark in zip(self.contenders, marks, strict=True):
-            _, source, where, _ = SHORTLIST[self._key(entry)]
-            arrow = ">" if entry is self.recommendation.entry else " "
-            name = " ".join(filter(None, (self.plain_name(entry), source and f"({source})", mark)))
-            size = Rounded(entry.mean("avg_size"), 1 + (self.recommendation.baseline.mean("avg_size") < 2))
-            figures = (*self.coverages(entry), entry.mean("cov_gap"))
-            rows.append([f"{arrow} {name}", size, *map(Rounded, figures), "no" if entry.marginal == "none" else where])
+        rows = [self._row(entry, mark) for entry, mark in zip(self.contenders, marks, strict=True)]
         columns = ["  Method", "Set size", "All %", "Head %", "Tail %", "Rarest %", "Class gap", "Guaranteed"]
         title = f"Set size and coverage, as means over {self.settings['trials']:,} random halvings of the rows"
         return [Table(title, columns, rows, notes), *self.group_tables(self.contenders)]
+
+    def _row(self, entry: Entry, mark: str) -> list[Cell]:
+        listed = SHORTLIST[self._key(entry)]
+        arrow = ">" if entry is self.recommendation.entry else " "
+        name = f"{arrow} {self.plain_name(entry)}"
+        if listed.source:
+            name += f" ({listed.source})"
+        if mark:
+            name += f" {mark}"
+        decimals = 2 if _size(self.recommendation.baseline) < 2 else 1
+        figures = [Rounded(figure) for figure in (*self.coverages(entry), entry.mean("cov_gap"))]
+        guaranteed = "no" if entry.marginal == "none" else listed.where
+        return [name, Rounded(_size(entry), decimals), *figures, guaranteed]
 
     def text(self, command: str | None = None) -> str:
         listed = {entry.method for entry in self.contenders}
@@ -118,57 +132,88 @@ class Overview(Advised):
         return "\n\n".join(filter(None, [*parts, "\n".join(notes)]))
 
     def _finding(self) -> str:
-        settings, rarest = self.settings, int((self.bands == self.bands.max()).sum())
-        overall, head, tail, least = (
-            f"{value:.1f}%".replace("nan%", "n/a") for value in self.coverages(self.contenders[0])
-        )
-        common, rare = settings["head_classes"], settings["num_classes"] - settings["head_classes"]
-        read = "{rows:,} rows, {num_classes:,} classes, top-1 accuracy {accuracy:.1%}.".format(**settings)
-        goal = f"Sets should hold the true label {100 * (1 - settings['alpha']):.6g}% of the time."
-        how = ", calibrated for that mix," * bool(settings["target"])
-        found = f"Ordinary conformal prediction{how} covers {overall} of all rows: {head} for the "
-        found += (
-            f"{_classes(common, 'commonest')} (the head), {tail} for the other{f' {rare:,}' * (rare > 1)} (the tail)"
-        )
-        found += f", and {least} for the {_classes(rarest, 'rarest')}." if rarest < rare else "."
-        return "\n".join([f"{read} {goal}", *map(wrapped, self.conditions()), wrapped(found, indent="")])
+        """The data, the goal, and how ordinary conformal prediction fares."""
+        read = "{rows:,} rows, {num_classes:,} classes, top-1 accuracy {accuracy:.1%}.".format(**self.settings)
+        goal = f"Sets should hold the true label {100 * (1 - self.settings['alpha']):.6g}% of the time."
+        conditions = [wrapped(condition) for condition in self.conditions()]
+        return "\n".join([f"{read} {goal}", *conditions, wrapped(self._ordinary_coverage(), indent="")])
+
+    def _ordinary_coverage(self) -> str:
+        overall, head, tail, rarest = map(_percent, self.coverages(self.contenders[0]))
+        head_classes = self.settings["head_classes"]
+        tail_classes = self.settings["num_classes"] - head_classes
+        rarest_classes = int((self.bands == self.bands.max()).sum())
+
+        text = "Ordinary conformal prediction"
+        if self.settings["target"]:
+            text += ", calibrated for that mix,"
+        others = f"the other {tail_classes:,}" if tail_classes > 1 else "the other"
+        text += f" covers {overall} of all rows: {head} for the {_classes(head_classes, 'commonest')} (the head)"
+        text += f", {tail} for {others} (the tail)"
+        if rarest_classes < tail_classes:
+            text += f", and {rarest} for the {_classes(rarest_classes, 'rarest')}"
+        return f"{text}."
 
     def _legend(self) -> str:
         lines = {SHORTLIST[key].name: SHORTLIST[key].meaning for key in map(self._key, self.contenders)}
         lines["Class gap"] = "how many points a class's coverage is off the goal, on average; lower is better"
         return "\n".join(f"  {name:<16}{meaning}" for name, meaning in lines.items())
 
-    def _reasons(self) -> list[str]:
+    def _advice(self, command: str | None) -> str:
+        """A paragraph on the recommended method, and then the `command` and the Python that build it."""
+        advice = self.recommendation
+        is_partial_floor = advice.entry.method in FLOORS and not covers_bands(advice.entry)
+        if advice.aim == "class" and is_partial_floor:
+            sentences = self._reasons_for_a_floor()
+        else:
+            sentences = self._reasons_for_the_aim()
+
+        empty_share = advice.entry.mean("empty_share")
+        if empty_share > 0.01:
+            sentences.append(
+                f"{empty_share:.0%} of its sets are empty; add --no-empty to give them the most likely label."
+            )
+        sentences += advice.warnings
+
+        rows = "fresh ones"
+        if self.settings["counts_estimated"] and "class_counts" in advice.code:
+            rows += ", with the training counts,"
+        sentences.append(f"It was chosen on these rows, so calibrate it on {rows} for an exact guarantee.")
+
+        paragraph = wrapped(" ".join(sentences), indent="")
+        return f"{paragraph}\n\n{self.recipe(command, folded=True)}"
+
+    def _reasons_for_a_floor(self) -> list[str]:
+        """Why a floor below 1 − α is recommended, and what the full guarantee would cost."""
+        name = self.plain_name(self.recommendation.entry)
+        sentences = [
+            f"Recommended: {name}, the highest coverage that each band can be guaranteed {self._within_budget()}."
+        ]
+        full = self.full_guarantee
+        if full is not None:
+            cost = f"{_size(full):.1f} labels a set; --size-budget {self._ratio(full):g} allows that"
+            sentences.append(f"The full {100 * (1 - full.alpha):.6g}% in each band would take {cost}.")
+        return sentences
+
+    def _reasons_for_the_aim(self) -> list[str]:
         """What is recommended and for what, and what a larger budget would buy."""
-        advice, full = self.recommendation, self.full_guarantee
-        opening = f"Recommended: {self.plain_name(advice.entry)}"
-        size = "ordinary size" if advice.baseline is self.contenders[0] else "size of PAS's sets"
-        within = f"within {self.budget:g} times the {size}"
-        if advice.aim == "class" and advice.entry.method in FLOORS and not covers_bands(advice.entry):
-            lines = [f"{opening}, the highest coverage that each band can be guaranteed {within}."]
-            if full is not None:
-                cost = f"{_size(full):.1f} labels a set; --size-budget {self._ratio(full):g} allows that"
-                lines.append(f"The full {100 * (1 - full.alpha):.6g}% in each band would take {cost}.")
-            return lines
-        wish = f"{_AIMS[advice.aim]} {within}" if advice.aim in _AIMS else "the smallest sets"
-        lines = [f"{opening}, for {wish}."]
-        if (dearer := over_budget(self.contenders, advice)) is not None:
+        advice = self.recommendation
+        wish = "the smallest sets" if advice.aim == "size" else f"{_AIMS[advice.aim]} {self._within_budget()}"
+        sentences = [f"Recommended: {self.plain_name(advice.entry)}, for {wish}."]
+        dearer = over_budget(self.contenders, advice)
+        if dearer is not None:
             cost = f"{self._ratio(dearer):.1f} times; --size-budget allows that"
-            lines.append(f"{self.plain_name(dearer)} is evener, at {cost}.")
-        return lines
+            sentences.append(f"{self.plain_name(dearer)} is evener, at {cost}.")
+        return sentences
+
+    def _within_budget(self) -> str:
+        if self.baseline is self.contenders[0]:
+            return f"within {self.budget:g} times the ordinary size"
+        return f"within {self.budget:g} times the size of PAS's sets"
 
     def _ratio(self, entry: Entry) -> float:
+        """The size budget that `entry` needs, rounded up to a tenth."""
         return math.ceil(10 * _size(entry) / _size(self.baseline)) / 10
-
-    def _advice(self, command: str | None) -> str:
-        advice = self.recommendation
-        lines = self._reasons()
-        if (empty := advice.entry.mean("empty_share")) > 0.01:
-            lines.append(f"{empty:.0%} of its sets are empty; add --no-empty to give them the most likely label.")
-        counts = ", with the training counts," * (self.settings["counts_estimated"] and "class_counts" in advice.code)
-        fresh = f"It was chosen on these rows, so calibrate it on fresh ones{counts} for an exact guarantee."
-        lines += [*advice.warnings, fresh]
-        return "\n\n".join(filter(None, [wrapped(" ".join(lines), indent=""), self.recipe(command, folded=True)]))
 
 
 def overview(
@@ -179,31 +224,65 @@ def overview(
     The catalogue's size budget bounds the recommendation as well as tuning. Floors are sought only if no method that
     guarantees 1 − α in each band fits it.
     """
-    tunings, candidates = protocols(tuning), []
+    tunings = protocols(tuning)
+    candidates = []
     if with_paper:
-        candidates = catalogue.candidates(PAPER_METHODS, PAPER_SCORES, tunings)
-        candidates += [each for method, score in _IN_FILES for each in catalogue.candidates([method], [score], tunings)]
-    may_scale = bench.rows >= _ROWS_FOR_SCALING and bench.weights is None and bench.target is None
-    for method, score, scaled in SHORTLIST:
-        is_asked_for = method not in FLOORS or (method == "pas-floor" and catalogue.floor is not None)
-        if is_asked_for and (may_scale or not scaled):
-            own = replace(catalogue, scaling=True) if scaled else catalogue
-            candidates += own.candidates([method], [score], tunings)
-    unique = {candidate.code: candidate for candidate in candidates}
-    found = measure_all(Overview, bench, catalogue, list(unique.values()), tuning, progress=progress)
-    accuracy = int((bench.logits.argmax(-1) == bench.labels).sum()) / bench.rows
-    found = replace(found, settings=found.settings | {"aim": aim, "accuracy": accuracy})
+        candidates += _for_files(catalogue, tunings)
+    candidates += _shortlisted(bench, catalogue, tunings)
+    by_code = {candidate.code: candidate for candidate in candidates}  # a method in both lists runs once
 
-    full_size = math.inf if found.full_guarantee is None else _size(found.full_guarantee)
-    if aim != "class" or full_size <= found.limit:
+    found = measure_all(Overview, bench, catalogue, list(by_code.values()), tuning, progress=progress)
+    hits = int((bench.logits.argmax(-1) == bench.labels).sum())
+    found = replace(found, settings=found.settings | {"aim": aim, "accuracy": hits / bench.rows})
+
+    if aim != "class":
         return found
-    floors = floors_to_show(bench, replace(catalogue, tuning=tunings[0]), found.limit, full_size)
-    entries = [bench.measure(floor, found.head) for floor in floors if floor.code not in unique]
-    return replace(found, entries=[*found.entries, *entries], notes=notes_of(bench, catalogue))
+    return _with_floors(found, bench, replace(catalogue, tuning=tunings[0]))
+
+
+def _for_files(catalogue: Catalogue, tunings: Sequence[str]) -> list[Candidate]:
+    """What --json and --csv list first, whether or not it is on the shortlist."""
+    candidates = catalogue.candidates(PAPER_METHODS, PAPER_SCORES, tunings)
+    for method, score in _IN_FILES:
+        candidates += catalogue.candidates([method], [score], tunings)
+    return candidates
+
+
+def _shortlisted(bench: Bench, catalogue: Catalogue, tunings: Sequence[str]) -> list[Candidate]:
+    """The methods of the shortlist that suit these rows, less the floors that have yet to be sought."""
+    is_shifted = bench.weights is not None or bench.target is not None
+    may_scale = bench.rows >= _ROWS_FOR_SCALING and not is_shifted
+    candidates = []
+    for method, score, scaled in SHORTLIST:
+        has_given_floor = method == "pas-floor" and catalogue.floor is not None
+        if method in FLOORS and not has_given_floor:
+            continue
+        if not scaled:
+            candidates += catalogue.candidates([method], [score], tunings)
+        elif may_scale:
+            candidates += replace(catalogue, scaling=True).candidates([method], [score], tunings)
+    return candidates
+
+
+def _with_floors(found: Overview, bench: Bench, catalogue: Catalogue) -> Overview:
+    """Add the highest floor that fits the size budget, unless 1 − α in each band already does."""
+    full_size = math.inf if found.full_guarantee is None else _size(found.full_guarantee)
+    if full_size <= found.limit:
+        return found
+    measured = {entry.code for entry in found.entries}
+    entries = list(found.entries)
+    for floor in floors_to_show(bench, catalogue, found.limit, full_size):
+        if floor.code not in measured:
+            entries.append(bench.measure(floor, found.head))
+    return replace(found, entries=entries, notes=notes_of(bench, catalogue))
 
 
 def _size(entry: Entry) -> float:
     return entry.mean("avg_size")
+
+
+def _percent(value: float) -> str:
+    return "n/a" if math.isnan(value) else f"{value:.1f}%"
 
 
 def _classes(count: int, adjective: str) -> str:
