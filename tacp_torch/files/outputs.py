@@ -1,41 +1,22 @@
 """Gathering logits, labels, counts and names from one file or several."""
 
-import os
 import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from tacp_torch.files import values
-from tacp_torch.files.joining import best_identifier
-from tacp_torch.files.labels import as_labels, label_numbers, of_classes, refuse_predictions
+from tacp_torch.files import finding, values
+from tacp_torch.files.finding import File
+from tacp_torch.files.labels import as_labels, label_numbers
 from tacp_torch.files.main_file import MainFile, open_main_file
-from tacp_torch.files.names import (
-    COUNTS,
-    GROUPS,
-    IDS,
-    LABELS,
-    LOGITS,
-    NAMES,
-    PROBS,
-    WEIGHTS,
-    Role,
-    misplaced,
-    plain,
-)
+from tacp_torch.files.names import COUNTS, GROUPS, IDS, LABELS, LOGITS, PROBS, WEIGHTS
 from tacp_torch.files.one_hot import meanings
 from tacp_torch.files.probabilities import as_probabilities
 from tacp_torch.files.scores import Scores
-from tacp_torch.files.side_files import read_labels, read_per_class
-from tacp_torch.files.values import PADDING, Found
-
-File = str | os.PathLike[str]
+from tacp_torch.files.values import PADDING, Classes, Found
 
 
 @dataclass(frozen=True)
@@ -135,115 +116,116 @@ def read_outputs(
     opened. The formats are listed in `docs/files.md`.
     """
     main = open_main_file(Path(file), PROBS if probs else LOGITS, logits_key)
-    weights, groups, ids = (
-        _one_per_row(main.find(role, key), main, role)
-        for role, key in ((WEIGHTS, weights_key), (GROUPS, groups_key), (IDS, id_key))
-    )
-    labels_optional = not need_labels and labels is None and labels_key is None
-    found = None
-    with _unless_faulty(LABELS, labels_optional):
-        found = _find_labels(main, labels, labels_key, ids)
+    weights = finding.find_per_row(main, WEIGHTS, weights_key)
+    groups = finding.find_per_row(main, GROUPS, groups_key)
+    ids = finding.find_per_row(main, IDS, id_key)
 
-    scores = main.scores(_evidence(found, first_label, unknown_index), num_classes, found.keys if found else ())
+    # The labels as they are written come first, since they help to tell which columns are classes.
+    labels_are_guessed = labels is None and labels_key is None
+    labels_are_optional = labels_are_guessed and not need_labels
+    written = None
+    with finding.unless_faulty(LABELS, labels_are_optional):
+        written = finding.find_labels(main, labels, labels_key, ids)
+    scores = finding.find_scores(main, written, first_label, unknown_index, num_classes)
     logits = values.as_logits(scores.values, str(file))
-    if found is None and need_labels:
-        choices = f" {LABELS.choices(main.names)}" if len(main.names) > 1 else ""
-        raise ValueError(f"{file} has no labels under a usual name. Give their file with --labels.{choices}")
-    names = _class_names(main, scores, class_names, names_key)
+    if written is None and need_labels:
+        raise _no_labels(file, main)
 
-    spellings = names or (None if all(heading.isdecimal() for heading in scores.headings) else scores.headings)
-    numbers = range(first_label, first_label + logits.shape[1]) if first_label else None
-    as_headed = first_label and scores.numbers and scores.numbers[0] == first_label
-    classes, y = values.Classes(logits.shape[1], spellings, scores.numbers if as_headed else numbers), None
-    with _unless_faulty(LABELS, labels_optional):
-        if found:
-            if found.one_hot:
-                found = found._replace(value=meanings(found, classes)[found.value])
-            if first_label is None and not found.one_hot:
-                classes = classes._replace(numbers=label_numbers(found, scores, unknown_index))
-            places = as_labels(found.value, found.where, classes, unknown_index)
-            guessed = labels is None and labels_key is None and plain(found.name) not in LABELS.usual[0]
-            if guessed and places.tolist() == logits.argmax(1).tolist():
-                others = {n: cells for n, cells in main.identifiers(numbers=True).items() if n not in scores.headings}
-                refuse_predictions(found.name, places, others, classes, main.path)
-            y = torch.from_numpy(places)
-    n = _find_per_class(main, COUNTS, counts, counts_key, classes.size) if use_counts else None
+    # Once the classes are known, each label becomes a place among them.
+    names = finding.find_class_names(main, scores, class_names, names_key)
+    classes = finding.classes_of(scores, names, first_label)
+    true_classes = None
+    if written is not None:
+        with finding.unless_faulty(LABELS, labels_are_optional):
+            if written.one_hot:
+                written = written._replace(value=meanings(written, classes)[written.value])
+            elif first_label is None:
+                classes = classes._replace(numbers=label_numbers(written, scores, unknown_index))
+            places = as_labels(written.value, written.where, classes, unknown_index)
+            if labels_are_guessed:
+                finding.check_guessed_labels(main, written.name, places, scores, logits, classes)
+            true_classes = torch.from_numpy(places)
 
-    ids = ids or _usual_ids(main, names or ())
-    used = y != PADDING if y is not None and need_labels and unknown_index != PADDING else torch.tensor(True)
-    values.refuse_non_finite(logits, used, str(file))
-    if y is not None and not used.all():
-        warnings.warn(f"Left out {(~used).sum():,} of {len(y):,} rows, labelled -100 as padding.", stacklevel=2)
-        logits, y = logits[used], y[used]
-        weights, groups, ids = (x and x._replace(value=x.value[used.numpy()]) for x in (weights, groups, ids))
-    group_ids, group_names = values.as_groups(groups.value, groups.where) if groups else (None, None)
-    are_probs = probs or scores.are_probs
-    origin = Origin(scores.name, scores.headings, scores.left_out, id_key=ids.name if ids else None, sheet=main.sheet)
-    if found and y is not None:
-        origin = replace(origin, labels_key=found.name, joined_on=found.joined_on, one_hot=found.one_hot)
-    return ModelOutputs(
-        as_probabilities(logits) if are_probs else logits,
-        "probs" if are_probs else "logits",
-        y,
-        values.as_counts(n.value, n.where, classes) if n else None,
-        names or (tuple(map(str, classes.numbers)) if classes.numbers else None),
-        values.as_weights(weights.value, weights.where) if weights else None,
-        group_ids,
-        group_names,
-        tuple(values.as_texts(ids.value)) if ids else None,
-        origin,
-    )
+    found_counts = None
+    if use_counts:
+        found_counts = finding.find_per_class(main, COUNTS, counts, counts_key, classes.size)
+    if ids is None:
+        ids = finding.find_usual_ids(main, names or ())
+
+    rows = _Rows(logits, true_classes, weights, groups, ids)
+    rows = _usable(rows, str(file), drop_padding=need_labels and unknown_index != PADDING)
+    origin = _origin(main, scores, written, rows)
+    return _outputs(rows, found_counts, names, classes, origin, are_probs=probs or scores.are_probs)
 
 
-@contextmanager
-def _unless_faulty(role: Role, optional: bool) -> Iterator[None]:
-    """Turn a fault in something `optional`, which nobody asked for, into a warning."""
-    try:
-        yield
-    except ValueError as error:
-        if not optional:
-            raise
-        warnings.warn(f"Going on without the {role.what}: {error}", stacklevel=4)
+class _Rows(NamedTuple):
+    """All that has an entry for each of N rows. The last three are still as their file has them."""
+
+    logits: Tensor  # [N, K]
+    labels: Tensor | None  # int64 [N]
+    weights: Found | None
+    groups: Found | None
+    ids: Found | None
 
 
-def _one_per_row(found: Found | None, main: MainFile, role: Role) -> Found | None:
-    return found and found._replace(value=values.as_column(found.value, found.where, main.rows, role.what))
+def _no_labels(file: File, main: MainFile) -> ValueError:
+    message = f"{file} has no labels under a usual name. Give their file with --labels."
+    if len(main.names) > 1:
+        message += f" {LABELS.choices(main.names)}"
+    return ValueError(message)
 
 
-def _find_labels(main: MainFile, own: File | None, key: str | None, ids: Found | None) -> Found | None:
-    if own is None:
-        return _one_per_row(main.find(LABELS, key), main, LABELS)
-    keys = main.identifiers(numbers=True) if ids is None else {ids.name: values.as_texts(ids.value)}
-    return _one_per_row(read_labels(Path(own), key, main.path, main.rows, main.names, keys), main, LABELS)
+def _usable(rows: _Rows, where: str, *, drop_padding: bool) -> _Rows:
+    """The rows without any padding. All others must have finite logits."""
+    if rows.labels is None or not drop_padding:
+        values.refuse_non_finite(rows.logits, torch.tensor(True), where)
+        return rows
+    kept = rows.labels != PADDING
+    values.refuse_non_finite(rows.logits, kept, where)
+    if kept.all():
+        return rows
+
+    def shortened(column: Found | None) -> Found | None:
+        return None if column is None else column._replace(value=column.value[kept.numpy()])
+
+    warnings.warn(f"Left out {(~kept).sum():,} of {len(kept):,} rows, labelled -100 as padding.", stacklevel=3)
+    logits, labels = rows.logits[kept], rows.labels[kept]
+    return _Rows(logits, labels, shortened(rows.weights), shortened(rows.groups), shortened(rows.ids))
 
 
-def _evidence(labels: Found | None, first_label: int | None, unknown_index: int | None) -> np.ndarray | None:
-    """What the labels tell of the class columns: names, or places from 0 with -1 in the rows that tell nothing."""
-    if labels is None or labels.one_hot:
-        return None if labels is None else np.array(labels.one_hot)
-    known = of_classes(labels.value, unknown_index)
-    if labels.value.dtype.kind == "U":
-        return labels.value[known]
-    return np.where(known, labels.value.astype(float) - (first_label or 0), -1)
+def _origin(main: MainFile, scores: Scores, labels: Found | None, rows: _Rows) -> Origin:
+    origin = Origin(scores.name, scores.headings, scores.left_out, sheet=main.sheet)
+    if rows.ids is not None:
+        origin = replace(origin, id_key=rows.ids.name)
+    if labels is not None and rows.labels is not None:  # found, and not given up as faulty
+        origin = replace(origin, labels_key=labels.name, joined_on=labels.joined_on, one_hot=labels.one_hot)
+    return origin
 
 
-def _find_per_class(main: MainFile, role: Role, own: File | None, key: str | None, classes: int) -> Found | None:
-    return main.find(role, key) if own is None else read_per_class(Path(own), role, key, classes)
-
-
-def _class_names(main: MainFile, scores: Scores, own: File | None, key: str | None) -> tuple[str, ...] | None:
-    names, classes = None, scores.values.shape[1]
-    with _unless_faulty(NAMES, own is None and key is None):
-        found = _find_per_class(main, NAMES, own, key, classes)
-        names = values.as_names(found.value, found.where, classes) if found else None
-    if names and scores.class_names and (name := misplaced(scores.class_names, names)):
-        raise ValueError(
-            f"{own} and the header of {main.path} order the classes differently, as {name!r} shows. Sort one."
-        )
-    return names or scores.class_names
-
-
-def _usual_ids(main: MainFile, class_names: Sequence[str]) -> Found | None:
-    columns = main.identifiers()
-    name = best_identifier(columns, main.names[0], class_names)
-    return None if name is None else Found(values.as_column(columns[name], name, main.rows, IDS.what), name, name)
+def _outputs(
+    rows: _Rows,
+    counts: Found | None,
+    names: tuple[str, ...] | None,
+    classes: Classes,
+    origin: Origin,
+    *,
+    are_probs: bool,
+) -> ModelOutputs:
+    """Check the values that are still as their file has them, and give each its type."""
+    outputs = ModelOutputs(rows.logits, labels=rows.labels, origin=origin)
+    if rows.groups is not None:
+        groups, group_names = values.as_groups(rows.groups.value, rows.groups.where)
+        outputs = replace(outputs, groups=groups, group_names=group_names)
+    if are_probs:
+        outputs = replace(outputs, logits=as_probabilities(rows.logits), inputs="probs")
+    if counts is not None:
+        outputs = replace(outputs, class_counts=values.as_counts(counts.value, counts.where, classes))
+    if names:
+        outputs = replace(outputs, class_names=names)
+    elif classes.numbers:
+        outputs = replace(outputs, class_names=tuple(str(number) for number in classes.numbers))
+    if rows.weights is not None:
+        outputs = replace(outputs, weights=values.as_weights(rows.weights.value, rows.weights.where))
+    if rows.ids is not None:
+        outputs = replace(outputs, ids=tuple(values.as_texts(rows.ids.value)))
+    return outputs
