@@ -45,10 +45,8 @@ def _facts(predictor: ConformalPredictor, all_names: bool) -> Iterator[tuple[str
 
 
 def _calibration_facts(predictor: ConformalPredictor) -> Iterator[tuple[str, str]]:
-    rows, given = calibration_rows(predictor), len(predictor.calibration.labels)
-    text = f"{int(rows.sum()):,} set the thresholds" + f", out of {given:,}" * (given != int(rows.sum()))
-    unknown = 0 if predictor.calibration.unknown is None else int(predictor.calibration.unknown.sum())
-    yield "Rows", text + f"; {unknown:,} of the {given:,} are of unknown classes" * (unknown > 0)
+    rows = calibration_rows(predictor)
+    yield "Rows", _rows_used(predictor, int(rows.sum()))
     if predictor.needs_weights:
         yield "Weights", "the rows had weights, so new rows need theirs"
     if predictor.group_ids is not None:
@@ -60,6 +58,16 @@ def _calibration_facts(predictor: ConformalPredictor) -> Iterator[tuple[str, str
     summary = predictor.calibration.row_summary
     kept = "no summary" if summary is None else f"a summary of {int(summary.predicted.sum()):,} rows"
     yield "For drift", f"{kept} to compare new rows with"
+
+
+def _rows_used(predictor: ConformalPredictor, used: int) -> str:
+    given, is_unknown = len(predictor.calibration.labels), predictor.calibration.unknown
+    text = f"{used:,} set the thresholds"
+    if used != given:
+        text += f", out of {given:,}"
+    if is_unknown is not None and is_unknown.any():
+        text += f"; {int(is_unknown.sum()):,} of the {given:,} are of unknown classes"
+    return text
 
 
 def _options(part: Part, always: Sequence[str] = ()) -> str:

@@ -11,7 +11,7 @@ from torch import Tensor
 from tacp_torch.cli import terminal
 from tacp_torch.cli.inputs import device_of, reading_options, refuse_options_without_file
 from tacp_torch.data.examples import EXAMPLE_NAME, SIMULATED_NAME, example_outputs, simulated_outputs
-from tacp_torch.files import ModelOutputs, read_outputs
+from tacp_torch.files import ModelOutputs, Origin, read_outputs
 from tacp_torch.files.probabilities import may_be_probabilities
 
 KINDS = {"logits": "logits", "probs": "probabilities"}
@@ -73,40 +73,73 @@ def report_reading(args: argparse.Namespace, outputs: ModelOutputs) -> None:
     origin = outputs.origin
     if origin is None:  # built-in data
         return
-    rows, classes = outputs.logits.shape
-    place = f", array {origin.logits_key!r}" if origin.logits_key else ""
-    if origin.class_columns:
-        place = f", columns {_abridged(origin.class_columns)}"
-    sheet = f", sheet {origin.sheet!r}" if origin.sheet else ""
-    left_out = f" Left out: {_abridged(origin.left_out)}." if origin.left_out else ""
-    terminal.report(
-        "read",
-        f"{rows:,} row{'s' * (rows > 1)} of {KINDS[outputs.inputs]} for {classes:,} classes from "
-        f"{args.file}{sheet}{place}.{left_out}",
-    )
+    terminal.report("read", _scores_read(args, outputs, origin))
     if outputs.group_names is not None:
         names = sorted(outputs.group_names.values())
-        terminal.report(
-            "read", f"{len(names):,} group{'s' * (len(names) > 1)} from {args.groups_key!r}: {_abridged(names)}."
-        )
+        terminal.report("read", f"{_counted(len(names), 'group')} from {args.groups_key!r}: {_abridged(names)}.")
     if outputs.weights is not None:
         ends = f"{float(outputs.weights.min()):.3g} to {float(outputs.weights.max()):.3g}"
         terminal.report("read", f"weights from {args.weights_key!r}, {ends}.")
     if outputs.labels is None:
         terminal.report("read", "no labels.")
         return
-    place = f"{'column' if origin.class_columns else 'array'} {origin.labels_key!r}"
-    name = f"{origin.labels_key!r} in " if origin.labels_key else ""
+    accuracy = _accuracy(outputs.logits, outputs.labels, args.unknown_index)
+    terminal.report("read", f"labels from {_place_of_labels(args, origin)}. {accuracy}")
+
+
+def _scores_read(args: argparse.Namespace, outputs: ModelOutputs, origin: Origin) -> str:
+    place = str(args.file)
+    if origin.sheet:
+        place += f", sheet {origin.sheet!r}"
+    if origin.class_columns:
+        place += f", columns {_abridged(origin.class_columns)}"
+    elif origin.logits_key:
+        place += f", array {origin.logits_key!r}"
+
+    rows, classes = outputs.logits.shape
+    text = f"{_counted(rows, 'row')} of {KINDS[outputs.inputs]} for {classes:,} classes from {place}."
+    if origin.left_out:
+        text += f" Left out: {_abridged(origin.left_out)}."
+    return text
+
+
+def _place_of_labels(args: argparse.Namespace, origin: Origin) -> str:
+    """Their array or columns. For a file of their own, also its name and how it was matched to the logits."""
+    if args.labels is None:
+        if origin.one_hot:
+            return _one_hot_columns(origin)
+        kind = "column" if origin.class_columns else "array"
+        return f"{kind} {origin.labels_key!r}"
+
     if origin.one_hot:
-        place = f"the one-hot columns {_abridged(origin.one_hot)}" + f" of {origin.labels_key!r}" * bool(name)
-        name = f"{place} in "
-    if args.labels is not None:
-        match = "paired in order" if origin.joined_on is None else f"joined on {origin.joined_on or 'the index'!r}"
-        place = f"{name}{args.labels}, {match}"
-    hits = int((outputs.logits.argmax(1) == outputs.labels).sum())
-    unknown = 0 if args.unknown_index is None else int((outputs.labels == args.unknown_index).sum())
-    among = f", with {unknown:,} row{'s' * (unknown > 1)} of unknown classes as misses" if unknown else ""
-    terminal.report("read", f"labels from {place}. Top-1 accuracy is {hits / rows:.1%}{among}.")
+        place = f"{_one_hot_columns(origin)} in {args.labels}"
+    elif origin.labels_key:
+        place = f"{origin.labels_key!r} in {args.labels}"
+    else:
+        place = str(args.labels)
+    if origin.joined_on is None:
+        return f"{place}, paired in order"
+    return f"{place}, joined on {origin.joined_on or 'the index'!r}"
+
+
+def _one_hot_columns(origin: Origin) -> str:
+    text = f"the one-hot columns {_abridged(origin.one_hot)}"
+    if origin.labels_key:
+        text += f" of {origin.labels_key!r}"
+    return text
+
+
+def _accuracy(logits: Tensor, labels: Tensor, unknown_index: int | None) -> str:
+    hits = int((logits.argmax(1) == labels).sum())
+    text = f"Top-1 accuracy is {hits / len(labels):.1%}"
+    unknown = 0 if unknown_index is None else int((labels == unknown_index).sum())
+    if unknown:
+        text += f", with {_counted(unknown, 'row')} of unknown classes as misses"
+    return f"{text}."
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}s" if count > 1 else f"{count} {noun}"
 
 
 def _abridged(names: Sequence[str]) -> str:
