@@ -28,6 +28,8 @@ ESTIMATED = (
     "No training counts were given, so class frequencies are estimated as the mean predicted probabilities of all "
     "rows. That uses no labels and treats calibration and test rows alike, so the guarantees hold."
 )
+_UNKNOWN_LEFT_OUT = "Any rows of unknown classes are left out, since the target mix has no share for them."
+_LIKE_PROBABILITIES = 'The logits look like probabilities. If they are, pass --probs or inputs="probs".'
 
 
 class Note(str):
@@ -65,39 +67,68 @@ class Bench:
         target: PerClass | None = None,
         unknown_index: int | None = None,
     ) -> None:
-        probs = one_of("inputs", inputs, "logits", "probs") == "probs"
-        counts = None if class_counts is None else per_class("class_counts", class_counts)
-        logits, self.labels, lead = as_labelled_rows(logits, labels, -1, None if counts is None else len(counts))
-        self.weights, self.groups = as_weights(weights, lead, logits), as_groups(groups, lead, logits)
-        self.unknown_index = unknown_index
+        are_probs = one_of("inputs", inputs, "logits", "probs") == "probs"
+        self.inputs, self.seed, self.unknown_index = inputs, seed, unknown_index
+        self.group_names = group_names or {}
+
+        counts, num_classes = None, None
+        if class_counts is not None:
+            counts = per_class("class_counts", class_counts)
+            num_classes = len(counts)
+
+        self.logits, self.labels, lead = as_labelled_rows(logits, labels, -1, num_classes)
+        self.weights = as_weights(weights, lead, self.logits)
+        self.groups = as_groups(groups, lead, self.logits)
         if unknown_index is not None and weights is not None:
             raise ValueError("`weights` cannot go with `unknown_index` in a comparison. Remove the unknown rows.")
-        if unknown_index is not None and target is not None:
-            known = self.labels != unknown_index
-            logits, self.labels = logits[known], self.labels[known]
-            self.groups = None if self.groups is None else self.groups[known]
-        self.known_labels = self.labels if unknown_index is None else self.labels[self.labels != unknown_index]
-        self.rows, self.num_classes = logits.shape
+        drops_unknown_rows = unknown_index is not None and target is not None
+        if drops_unknown_rows:
+            self._keep_rows(self._is_known())
+        self.rows, self.num_classes = self.logits.shape
+        self.known_labels = self.labels[self._is_known()]
+        self._check_rows(are_probs)
+
+        self.target: list[float] | None = None
+        if target is not None:
+            self.target = per_class("target", target).tolist()
+        self._importance = self._deployment()
+
+        self.estimated = counts is None
+        if counts is None:
+            self.class_counts: list[float] = mean_probabilities(self.logits, are_probs).tolist()
+        else:
+            self.class_counts = counts.tolist()
+
+        self.splits = random_splits(self.rows, trials=trials, seed=seed, device=self.logits.device)
+        self._pool = Pool(self.logits, self.labels, seed=seed)
+
+        self._troubles: dict[str, tuple[str, dict[str, None]]] = {}
+        self._general: list[str] = []
+        if self.estimated:
+            self._general.append(ESTIMATED)
+        if drops_unknown_rows:
+            self._general.append(_UNKNOWN_LEFT_OUT)
+        if not are_probs and look_like_probs(self.logits):
+            self._general.append(_LIKE_PROBABILITIES)
+
+    def _is_known(self) -> Tensor:
+        """Bool `[N]`: the rows whose class the model has."""
+        if self.unknown_index is None:
+            return torch.ones_like(self.labels, dtype=torch.bool)
+        return self.labels != self.unknown_index
+
+    def _keep_rows(self, kept: Tensor) -> None:
+        self.logits, self.labels = self.logits[kept], self.labels[kept]
+        if self.groups is not None:
+            self.groups = self.groups[kept]
+
+    def _check_rows(self, are_probs: bool) -> None:
         if self.rows < 2:
             raise ValueError(f"A split needs at least 2 rows, but there are {self.rows}. Pass the whole held-out set.")
         check_labels(self.known_labels, self.num_classes)
-        check_values(logits.float() if logits.dtype.itemsize < 4 else logits, probs)
-        self.logits, self.inputs, self.seed, self.group_names = logits, inputs, seed, group_names or {}
+        is_narrow = self.logits.dtype.itemsize < 4
+        check_values(self.logits.float() if is_narrow else self.logits, are_probs)
         check_row_weights(self.weights)
-        self.target: list[float] | None = None if target is None else per_class("target", target).tolist()
-        self._importance = self._deployment()
-        self.estimated = counts is None
-        self.class_counts: list[float] = (mean_probabilities(logits, probs) if counts is None else counts).tolist()
-        self.splits = random_splits(self.rows, trials=trials, seed=seed, device=logits.device)
-        self._pool = Pool(logits, self.labels, seed=seed)
-        self._general = [ESTIMATED] if self.estimated else []
-        if unknown_index is not None and target is not None:
-            self._general.append(
-                "Any rows of unknown classes are left out, since the target mix has no share for them."
-            )
-        if not probs and look_like_probs(logits):
-            self._general.append('The logits look like probabilities. If they are, pass --probs or inputs="probs".')
-        self._troubles: dict[str, tuple[str, dict[str, None]]] = {}
 
     @property
     def notes(self) -> list[str]:
