@@ -2,6 +2,7 @@
 
 import math
 from bisect import bisect_right
+from functools import partial
 
 from tacp_torch.comparison.bench import Bench
 from tacp_torch.comparison.methods import Candidate, Catalogue
@@ -17,17 +18,21 @@ def floors_to_show(bench: Bench, catalogue: Catalogue, limit: float, full_size: 
     """
     if catalogue.target is not None or catalogue.refuses(*_METHODS[0], {}):
         return []
-    head, goal = bench.head(catalogue.eta), round(1 - catalogue.alpha, 10)
+    goal = round(1 - catalogue.alpha, 10)
     floors = [step / _STEPS for step in range(1, math.ceil(goal * _STEPS - 1e-6))] + [goal]
     fitting, full, reached = [], [], 0
     for method, score in _METHODS:
-        ladder = [catalogue.build(method, score, floor=floor) for floor in floors]
+        size_at = partial(_mean_size, bench, catalogue, method, score)
         # Sets grow with the floor. The second score has to beat the first.
-        fit = bisect_right(ladder, limit, lo=reached, key=lambda candidate: bench.mean_size(candidate, head))
+        fit = bisect_right(floors, limit, lo=reached, key=size_at)
         if fit > reached:
-            fitting, reached = [ladder[fit - 1]], fit
+            fitting, reached = [catalogue.build(method, score, floor=floors[fit - 1])], fit
         if reached == len(floors):
             return fitting
-        if (size := bench.mean_size(ladder[-1], head)) < full_size:
-            full, full_size = [ladder[-1]], size
+        if (size := size_at(goal)) < full_size:
+            full, full_size = [catalogue.build(method, score, floor=goal)], size
     return fitting + full
+
+
+def _mean_size(bench: Bench, catalogue: Catalogue, method: str, score: str, floor: float) -> float:
+    return bench.mean_size(catalogue.build(method, score, floor=floor), bench.head(catalogue.eta))

@@ -185,10 +185,17 @@ class Catalogue:
             tuning=self.tuning,
             size_budget=self.size_budget if named.tunes else None,
             inputs=self.inputs,
-            scaling=self._parts.setdefault("scaling", ClassScaling(self.class_counts)) if self.scaling else None,
+            scaling=self._scaling(),
             unknown_index=self.unknown_index,
             max_size=self.max_size,
         )
+
+    def _scaling(self) -> ClassScaling | None:
+        if not self.scaling:
+            return None
+        if "scaling" not in self._parts:
+            self._parts["scaling"] = ClassScaling(self.class_counts)
+        return self._parts["scaling"]
 
     def _penalty(self, named: NamedMethod, setting: Mapping[str, Any]) -> Penalty | None:
         part = PARTS["penalty"][named.penalty]
