@@ -145,6 +145,22 @@ def test_a_budget_on_bands_spends_no_rows_and_is_a_multiple_of_the_ordinary_size
     assert "warning" not in shell.run(f"{command} --size-budget 2.2").err
 
 
+@pytest.mark.parametrize(
+    ("options", "alpha", "counts_unknown"),
+    [("", 0.1, True), ("", 0.02, False), ("--weights-key w", 0.1, False)],
+    ids=["within reach", "out of reach", "weights"],
+)
+def test_the_ordinary_size_makes_up_for_unknown_rows_where_it_can(shell, options, alpha, counts_unknown):
+    np.savez("a.npz", logits=LOGITS, labels=WITH_UNKNOWN, w=np.ones(4000))
+    method = f"calibrate a.npz -o p --score lac --quantile classwise --unknown-index -1 --alpha {alpha}"
+    err = shell.run(f"{method} --size-budget 1 {options}").err
+
+    probs = np.exp(LOGITS) / np.exp(LOGITS).sum(1, keepdims=True)
+    true = np.where(WITH_UNKNOWN >= 0, -probs[np.arange(4000), WITH_UNKNOWN], math.inf)
+    threshold = quantile(true if counts_unknown else true[WITH_UNKNOWN >= 0], 1 - alpha)
+    assert f"ordinary ones hold {(-probs <= threshold).sum(1).mean():.1f}." in err
+
+
 @pytest.mark.parametrize("remedy", [0, 1], ids=["a number", "fit"])
 def test_the_warning_of_tiny_logits_gives_flags_that_mend_it(shell, remedy):
     data = example_outputs()

@@ -2,6 +2,7 @@
 
 import argparse
 import warnings
+from contextlib import suppress
 from typing import Any
 
 import torch
@@ -9,7 +10,7 @@ import torch
 from tacp_torch.files import ModelOutputs
 from tacp_torch.predictor import ConformalPredictor
 from tacp_torch.scores import LAC
-from tacp_torch.support.warning import collected_warnings
+from tacp_torch.support.warning import OutOfReachError, collected_warnings
 
 
 def check_budget(args: argparse.Namespace, outputs: ModelOutputs, predictor: ConformalPredictor) -> None:
@@ -25,15 +26,17 @@ def check_budget(args: argparse.Namespace, outputs: ModelOutputs, predictor: Con
 
 
 def _ordinary(args: argparse.Namespace, outputs: ModelOutputs) -> ConformalPredictor:
+    """LAC with one threshold: for all rows where that can be promised, and otherwise for the known classes."""
     score = LAC(temperature=getattr(args, "temperature", 1.0))
     options = {name: getattr(args, name) for name in ("alpha", "confidence", "seed")}
     options["inputs"] = outputs.inputs
     rows: dict[str, Any] = {name: getattr(outputs, name) for name in ("logits", "labels", "weights", "groups")}
     with collected_warnings():
-        try:
-            return ConformalPredictor(score, unknown_index=args.unknown_index, **options).calibrate(**rows)
-        except ValueError:  # ordinary sets cannot make up for the unknown rows
-            return ConformalPredictor(score, **options).calibrate(**rows, ignore_index=args.unknown_index)
+        # One threshold cannot make up for unknown rows if the rows have weights, or if there are too many of them.
+        if args.unknown_index is not None and outputs.weights is None:
+            with suppress(OutOfReachError):
+                return ConformalPredictor(score, unknown_index=args.unknown_index, **options).calibrate(**rows)
+        return ConformalPredictor(score, **options).calibrate(**rows, ignore_index=args.unknown_index)
 
 
 def _mean_size(predictor: ConformalPredictor, outputs: ModelOutputs) -> float:
