@@ -3,6 +3,7 @@
 import csv
 import json
 import math
+import re
 from pathlib import Path
 
 import numpy as np
@@ -122,15 +123,19 @@ def test_calibrate_equals_the_library(run, options, parts, keywords):
 
 @pytest.mark.parametrize("quantile", ["tail-aware", "partition-wise", "partition-wise --bands 3"])
 def test_each_band_is_printed_commonest_first(run, quantile):
-    lines = run(f"calibrate cal.npz -o p --quantile {quantile}").out.splitlines()
-    found = [[float(cell) for cell in line.split()] for line in lines if line.split()[0].isdecimal()]
-    predictor, bands = tacp.load("p"), tacp.frequency_bands(COUNTS, 3 if "bands" in quantile else 2)
+    printed = run(f"calibrate cal.npz -o p --quantile {quantile}").out
+    names = ["Band 0", "Band 1", "Band 2"] if "bands" in quantile else ["Head", "Tail"]
+    predictor, bands = tacp.load("p"), tacp.frequency_bands(COUNTS, len(names))
     summary = predictor.band_summary()
-    assert len(found) == bands.max() + 1
-    for band, line in enumerate(found):
+    assert f"\n{summary}\n" in printed
+    found = re.findall(r"^(Head|Tail|Band \d) +(\d+) +(\d+) +90% +(.*)", printed, re.M)
+    assert [name for name, *_ in found] == names
+    for band, (_, classes, rows, limits) in enumerate(found):
         member = int((bands == band).nonzero()[0])
-        limit, lam = predictor.thresholds[member], summary.lam[summary.band_of_class[member]]
-        expected = [band, (bands == band).sum(), (bands[CAL[1]] == band).sum(), limit, lam]
+        expected = [(bands == band).sum(), (bands[CAL[1]] == band).sum(), predictor.thresholds[member]]
+        if quantile == "tail-aware":
+            expected.append(summary.lam[summary.band_of_class[member]])
+        line = [float(cell) for cell in (classes, rows, *limits.split())]
         assert line == pytest.approx([float(value) for value in expected], rel=1e-5)
 
 

@@ -2,7 +2,7 @@
 
 import argparse
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -15,7 +15,7 @@ from tacp_torch.cli.work.reading import check_kind, load_outputs, report_reading
 from tacp_torch.cli.work.shift import mix_note, target_mix
 from tacp_torch.comparison.bench import mean_probabilities
 from tacp_torch.comparison.named_parts import NamedPart
-from tacp_torch.comparison.tables import Cell, Table, printable
+from tacp_torch.comparison.tables import printable
 from tacp_torch.engine.method import Method
 from tacp_torch.files import ModelOutputs
 from tacp_torch.predictor import ConformalPredictor
@@ -53,7 +53,9 @@ def run(args: argparse.Namespace) -> None:
     if predictor.tuned:
         print(_shortened(list(_settings(predictor, groups))))
     if chosen["quantile"].is_on_bands:
-        print(_shortened(_bands(predictor, groups).text().splitlines()))
+        print(_shortened(str(predictor.band_summary()).splitlines()))
+        if legend := _legend(names):
+            print(_shortened(legend))
     promise = in_flags(predictor.guarantee)
     if args.estimate_counts and need_counts:
         promise = promise.replace("this is exact in finite samples", "with estimated counts this holds approximately")
@@ -113,24 +115,14 @@ def _settings(predictor: ConformalPredictor, groups: Sequence[str | None]) -> It
         yield f"Settings{where}: " + ", ".join(f"{name}={values[place]:g}" for name, values in tuned.items()) + "."
 
 
-def _bands(predictor: ConformalPredictor, groups: Sequence[str | None]) -> Table:
-    summary = predictor.band_summary()
-    classes = summary.band_of_class.bincount().tolist()
-    order = list(range(len(classes)))
-    if predictor.quantile.head is not None and summary.band_of_class[predictor.quantile.head][0]:
-        order.reverse()  # `PartitionWise` numbers a head 1
-    rows, limits, lams = (x.reshape(len(groups), -1).tolist() for x in (summary.rows, summary.thresholds, summary.lam))
-    lines: list[list[Cell]] = [
-        [*filter(None, [group]), place, classes[band], rows[g][band], limits[g][band], lams[g][band]]
-        for g, group in enumerate(groups)
-        for place, band in enumerate(order)
-    ]
-    columns = ["Group"] * (groups[0] is not None) + ["Band", "Classes", "Rows", "Limit", "lam"]
-    pooled = isinstance(predictor.quantile, tacp.PartialPooling)
-    notes = ["Each class has a limit of its own, and this is their median."] if pooled else []
-    return Table("Bands of classes, commonest first", columns, lines, notes)
+def _legend(group_names: Mapping[int, str]) -> list[str]:
+    """The table of bands gives each group of rows by its number, which is all that a predictor knows of it."""
+    named = {number: name for number, name in sorted(group_names.items()) if name != str(number)}
+    return [f"Group {number} is {printable(name)}." for number, name in named.items()]
 
 
 def _shortened(lines: Sequence[str]) -> str:
-    more = [f"... and {len(lines) - _LINES:,} more lines."] * (len(lines) > _LINES)
-    return "\n".join([*lines[:_LINES], *more])
+    shown = list(lines[:_LINES])
+    if len(lines) > _LINES:
+        shown.append(f"... and {len(lines) - _LINES:,} more lines.")
+    return "\n".join(shown)
