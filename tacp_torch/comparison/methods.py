@@ -9,20 +9,17 @@ import tacp_torch as tacp
 from tacp_torch.comparison.named_methods import NAMED_METHODS, NamedMethod
 from tacp_torch.comparison.named_parts import PARTS
 from tacp_torch.comparison.names import METHODS
-from tacp_torch.engine.guarantee import check_confidence, check_weights
+from tacp_torch.engine.guarantee import check_confidence, check_weights, promises_of
 from tacp_torch.engine.method import Method
 from tacp_torch.penalties import Penalty
 from tacp_torch.predictor import ConformalPredictor
 from tacp_torch.quantiles import (
-    RC3P,
-    Classwise,
-    Clustered,
     CoverageFloor,
-    InterpQ,
     LabelWeighted,
     PartialPooling,
     Quantile,
 )
+from tacp_torch.quantiles.promise import Promise
 from tacp_torch.scaling import ClassScaling
 from tacp_torch.scores import PAS, Score
 from tacp_torch.scores.probability import GAMMAS
@@ -32,7 +29,6 @@ from tacp_torch.support.part import Part
 SCORES: dict[str, type[Score]] = {name: getattr(tacp, str(part.class_name)) for name, part in PARTS["score"].items()}
 _SWEPT_K_R = (1, 5, 10)
 _FLOOR_DROP, _SWEPT_DROPS = 0.2, (0.4, 0.3, 0.1, 0.0)  # how far below 1 − α
-_MARGINAL = {Clustered: "none", RC3P: "none", LabelWeighted: "none", InterpQ: "1-2alpha"}
 
 
 class Candidate(NamedTuple):
@@ -96,13 +92,7 @@ class Catalogue:
         predictor = self._predictor(method, named.score or score, setting)
 
         tuning = self.tuning if predictor.calibration.grid.varying else None
-        marginal = "approximate" if tuning == "reuse" else "exact"
-        if self.target is None:
-            marginal = _MARGINAL.get(type(predictor.quantile), marginal)
-            if marginal == "exact" and self.unknown_index is not None and not predictor.quantile.covers_unknown:
-                marginal = "known"
-        elif not isinstance(predictor.quantile, LabelWeighted | Classwise):
-            marginal = "none"
+        marginal = self._marginal_mark(promises_of(Method.of(predictor))[0])
         code = self._code(predictor, setting.get("bands"), tuned=bool(tuning))
         return Candidate(method, setting, tuning, marginal, code, predictor)
 
@@ -151,6 +141,20 @@ class Catalogue:
         """The paper's grid of `lam` for a penalty on `score`."""
         penalty = self._penalty(NAMED_METHODS[method], {})
         return () if penalty is None else penalty.default_lam(self.score(score))
+
+    def _marginal_mark(self, promise: Promise) -> str:
+        """What a method's widest `promise` says of its marginal coverage, in the words of `Entry`."""
+        if promise.standing == "aim":
+            return "none"
+        if self.target is not None:  # the mix of classes will change, which only these promises survive
+            return promise.standing if promise.whose in ("mean of classes", "each class") else "none"
+        if promise.whose in ("mean of classes", "each cluster"):
+            return "none"
+        if promise.alpha > self.alpha:
+            return "1-2alpha"
+        if promise.standing == "exact" and self.unknown_index is not None and promise.whose != "all rows":
+            return "known"
+        return promise.standing
 
     def _sweep(self, method: str, score: str) -> Iterator[dict[str, float]]:
         named = NAMED_METHODS[method]

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from tacp_torch.engine.kept_scores import KeptScores, OrderedScores
 from tacp_torch.ops.sorting import first_place, take
-from tacp_torch.quantiles.base import Thresholds
+from tacp_torch.quantiles.true_scores import Thresholds
 
 
 class Bands(NamedTuple):

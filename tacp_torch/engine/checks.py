@@ -1,7 +1,5 @@
 """Looking over a calibration for what its user would not want to learn only in deployment."""
 
-import math
-
 import torch
 from torch import Tensor
 
@@ -10,17 +8,18 @@ from tacp_torch.engine.calibration import Calibration
 from tacp_torch.engine.calibration_scores import CalibrationScores
 from tacp_torch.engine.definition import all_labels, penalised
 from tacp_torch.engine.evaluation import gaps_of, sizes_of
-from tacp_torch.engine.kept_scores import KeptScores
+from tacp_torch.engine.guarantee import promises_of
 from tacp_torch.engine.method import Method
 from tacp_torch.engine.sets import build_sets
 from tacp_torch.metrics.functional import squared_class_gap
-from tacp_torch.ops.counting import count_by, count_flags
+from tacp_torch.ops.counting import count_flags
 from tacp_torch.ops.memory import chunks
-from tacp_torch.ops.placement import constant, may_read
+from tacp_torch.ops.placement import constant
 from tacp_torch.quantiles import TrueScores
-from tacp_torch.quantiles.base import Thresholds
+from tacp_torch.quantiles.promise import covers_each_band
+from tacp_torch.quantiles.true_scores import Thresholds
 from tacp_torch.scores import Rows
-from tacp_torch.support.warning import OutOfReachError, Troubles, warn
+from tacp_torch.support.warning import Troubles, warn
 
 _TRIALS = 3
 _CLEAR = 3.0  # a gap of fewer points is not worth a warning
@@ -50,8 +49,8 @@ def check_data(method: Method, calibration: Calibration, data: CalibrationScores
         scores = penalised(method, first.settings, *all_labels(method, first, method.scored(rows, first.settings)))
         admitted = build_sets(method, first, rows, checked=True)[0] & thresholds.isfinite()
         check_ties(values, method.are_probs, admitted, scores == thresholds)
-    if method.quantile.covers_each_band and len(values) and thresholds.isfinite().all():
-        used = kept.counted(method.quantile)[:1] & (True if kept.groups is None else kept.groups == group)
+    if covers_each_band(promises_of(method)) and len(values) and thresholds.isfinite().all():
+        used = kept.counted(method.thresholder)[:1] & (True if kept.groups is None else kept.groups == group)
         _check_cost_of_bands(method, first, rows, TrueScores(kept.scores[:1], kept.labels, kept.ranks, used, 0))
 
 
@@ -78,39 +77,6 @@ def _check_cost_of_bands(method: Method, first: Calibration, rows: Rows, true: T
             "`tacp compare` finds the highest floor that fits a size budget.",
             kind="costly-bands",
         )
-
-
-def check_reach(method: Method, kept: KeptScores, thresholds: Tensor) -> None:
-    """Refuse `thresholds` `[T, R, K or 1]` that keep their promise only by admitting what no set can hold."""
-    quantile, endless = method.quantile, thresholds == math.inf
-    if (method.max_size is None and (kept.unknown is None or not quantile.covers_unknown)) or not may_read(
-        endless, True
-    ):
-        return
-    failed = endless.all(-1) if method.max_size is None else endless.any(-1)
-    if not failed.any():
-        return
-    trial, group = failed.nonzero()[0].tolist()
-    endless, classes = endless[trial, group], torch.arange(kept.num_classes, device=endless.device)
-    cells, where = getattr(quantile, "group_index", classes), " in the worst band or class"
-    if len(endless) == 1 or (quantile.covers_unknown and endless.all()):
-        cells, where = torch.zeros_like(classes), ""
-    rows = kept.counted(quantile)[trial] & (True if kept.groups is None else kept.groups == group)
-    within = rows & kept.scores.expand_as(kept.used)[trial].isfinite()
-    found, total = count_by(torch.stack([within, rows]), cells[kept.labels], kept.num_classes)
-    reach = math.floor(1000 * float((found / (total + 1))[cells][endless.expand_as(cells)].min())) / 1000
-    causes, remedies = [], ["Ask for no more than that", "add calibration rows"]
-    if kept.unknown is not None and quantile.covers_unknown:
-        causes.append(f"{float(kept.unknown.float().mean()):.1%} of the rows in unknown classes")
-        remedies.append("promise the known classes alone, with that label as `ignore_index` and no `unknown_index`")
-    if method.max_size is not None:
-        causes.append(f"at most {method.max_size} labels in a set")
-        remedies.append("raise `max_size`")
-    raise OutOfReachError(
-        f"With {' and '.join(causes)}, the promise is out of reach: these {int(rows.sum())} rows allow a coverage of "
-        f"{reach:.1%}{where}. {', or '.join(remedies)}.",
-        coverage=reach,
-    )
 
 
 def check_tuning(method: Method, data: CalibrationScores, mask: Tensor, settings: Tensor) -> None:

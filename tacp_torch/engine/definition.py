@@ -45,7 +45,8 @@ def penalised(
 
 def band_penalty(method: Method, lam: Tensor, ranks: Tensor) -> Tensor:
     """The penalty of a quantile that calibrates its own λ, as `TailAware` does."""
-    return (ranks - method.quantile.k_r).clamp(min=0) * lam
+    assert method.thresholder.k_r is not None
+    return (ranks - method.thresholder.k_r).clamp(min=0) * lam
 
 
 def all_labels(method: Method, calibration: Calibration, scored: Scored) -> tuple[Tensor, Any, Any, Any]:

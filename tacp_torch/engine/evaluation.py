@@ -16,8 +16,8 @@ from tacp_torch.engine.method import Method
 from tacp_torch.ops.counting import count_by
 from tacp_torch.ops.memory import chunks
 from tacp_torch.ops.sorting import highest, take
-from tacp_torch.quantiles import Standard, TrueScores
-from tacp_torch.quantiles.base import Thresholds
+from tacp_torch.quantiles import TrueScores
+from tacp_torch.quantiles.true_scores import Thresholds
 
 
 def thresholds_of(method: Method, rows: TrueScores, settings: Tensor) -> Thresholds:
@@ -31,7 +31,7 @@ def thresholds_of(method: Method, rows: TrueScores, settings: Tensor) -> Thresho
 
     are_masses = method.score.is_mass and method.penalty is None
     rows = replace(rows, bound=bound, confidence=method.confidence, are_masses=are_masses)
-    return Thresholds.of(method.quantile, method.quantile.evaluate(rows, method.alpha))
+    return method.thresholder.thresholds(rows)
 
 
 def gaps_of(
@@ -53,8 +53,8 @@ def gaps_of(
         in_head = method.tuned_head(labels)[labels] if aim == "head-tail" else torch.zeros_like(labels)
         groups, num_groups = in_head.long(), 2
     totals = torch.cat([count_by(mask[part], groups, num_groups) for part in chunks(len(mask), 16 * rows, mask)])
-    from_top = shared and type(method.quantile) is Standard
-    cost = 3 * rows + 24 * num_groups if from_top else method.quantile.working_bytes(rows, data.num_classes)
+    from_top = shared and method.thresholder.is_standard
+    cost = 3 * rows + 24 * num_groups if from_top else method.thresholder.working_bytes(rows, data.num_classes)
     cost += 0 if shared else 64 * rows
     trial_parts = chunks(len(mask), cost, mask)
     gaps, kept = mask.new_empty(len(candidates), len(mask), dtype=torch.float32), []  # pieces would fragment the heap

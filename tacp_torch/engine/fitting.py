@@ -8,18 +8,19 @@ from torch import Tensor
 
 from tacp_torch.engine.calibration import Calibration
 from tacp_torch.engine.calibration_scores import CalibrationScores
-from tacp_torch.engine.checks import check_data, check_reach, check_tuning, note_heavy_weights
+from tacp_torch.engine.checks import check_data, check_tuning, note_heavy_weights
 from tacp_torch.engine.cutoff import with_bands
 from tacp_torch.engine.evaluation import thresholds_of
 from tacp_torch.engine.guarantee import check_weights
 from tacp_torch.engine.kept_scores import KeptScores, OrderedScores
 from tacp_torch.engine.method import Method
 from tacp_torch.engine.own_parts import check_penalty
+from tacp_torch.engine.reach import check_reach
 from tacp_torch.engine.tuning import tune
 from tacp_torch.ops.draws import Stream, subsample
 from tacp_torch.ops.memory import chunks
 from tacp_torch.quantiles import TrueScores
-from tacp_torch.quantiles.base import Thresholds
+from tacp_torch.quantiles.true_scores import Thresholds
 from tacp_torch.support.warning import Troubles
 
 
@@ -63,7 +64,7 @@ def at_another_alpha(method: Method, earlier: Calibration) -> Calibration:
 
 def take_thresholds(method: Method, kept: KeptScores, settings: Tensor, troubles: Troubles) -> Calibration:
     """The quantile of the `kept` scores, in each trial and group of rows. `settings` are `[T, R, P]`."""
-    counted, num_groups = kept.counted(method.quantile), settings.shape[1]
+    counted, num_groups = kept.counted(method.thresholder), settings.shape[1]
     members: Sequence[Tensor | slice] = [slice(None)] if kept.groups is None else _members(kept.groups)
     each = []
     for group, own in enumerate(members):
@@ -74,7 +75,7 @@ def take_thresholds(method: Method, kept: KeptScores, settings: Tensor, troubles
             note_heavy_weights(method, kept.weights[own], rows.mask, troubles)
     thresholds, weighted = Thresholds.joined(each, 1), None
     if kept.weights is not None:  # each new row will take a quantile of its own
-        weighted = OrderedScores.of(kept, method.quantile, num_groups)
+        weighted = OrderedScores.of(kept, method.thresholder, num_groups)
         places = torch.arange(num_groups, device=counted.device)
         thresholds = Thresholds(weighted.quantiles(method.alpha, kept.weights.mean().expand(num_groups), places))
     check_reach(method, kept, thresholds.values)
@@ -84,7 +85,7 @@ def take_thresholds(method: Method, kept: KeptScores, settings: Tensor, troubles
 def _in_chunks(method: Method, rows: TrueScores, settings: Tensor) -> Thresholds:
     """Tuned trials have scores of their own. Otherwise one sort serves a whole chunk, so large chunks are better."""
     (trials, count), tuned = rows.mask.shape, len(rows.scores) > 1
-    cost = method.quantile.working_bytes(count, rows.num_classes) + 64 * count * tuned
+    cost = method.thresholder.working_bytes(count, rows.num_classes) + 64 * count * tuned
     pieces = []
     for part in chunks(trials, cost, rows.mask, cached=tuned):
         own = part if tuned else slice(1)

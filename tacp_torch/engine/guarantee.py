@@ -1,82 +1,108 @@
 """What a method promises, and the combinations that are refused because they promise nothing."""
 
 from tacp_torch.engine.method import Method
-from tacp_torch.quantiles import Classwise, Clustered, CoverageFloor, PartitionWise, Quantile, Standard, TailAware
-from tacp_torch.quantiles.base import percent
+from tacp_torch.quantiles.promise import Promise, percent
 
 _REUSE = 'the same rows tune the method and set its thresholds, so no guarantee is known. Use tuning="holdout".'
+_PREMISES = {
+    "rows": "calibration and test rows are exchangeable",
+    "classes": "the rows of each class look the same in calibration and in deployment",
+    "weights": "only the inputs have shifted, and the weights are the true ratios of their new to their old "
+    "likelihoods",
+}
+
+
+def promises_of(method: Method, weighted: bool = False) -> list[Promise]:
+    """The quantile's promises, on the terms that the rest of the method sets. They hold in each group of rows."""
+    promises = []
+    for promise in method.thresholder.traits.promises:
+        promise = promise._replace(confidence=method.confidence)
+        if weighted:
+            promise = promise._replace(premise="weights")
+        if promise.standing == "exact" and _reuses_rows(method):
+            promise = promise._replace(standing="approximate")
+        promises.append(promise)
+    return promises
 
 
 def guarantee_of(method: Method, weighted: bool, num_groups: int | None, unknown_share: float | None) -> str:
-    promise = _for_known_classes(method, weighted, num_groups)
-    if method.unknown_index is None or _stated(method.quantile, method.alpha) is None:
-        return promise
-    rows = "Rows of unknown classes" + ("" if unknown_share is None else f", {unknown_share:.1%} in calibration,")
-    if method.quantile.covers_unknown:
-        return f"{promise} {rows} count as misses in the marginal coverage."
-    return f"{promise} That is for known classes. {rows} are always missed."
+    """The promises in words: the conditions, the claim, how sure it is, and what becomes of unknown classes."""
+    claim = method.thresholder.statement()
+    if claim is None:
+        return f"There is no guarantee, since {method.thresholder.name} states none."
+    terms = promises_of(method, weighted)[0]  # all have the same
+    text = _with_conditions(claim, terms, method.thresholder.is_standard, num_groups)
+    if terms.standing == "exact":
+        text += _exactness(method, terms, num_groups)
+    elif terms.standing == "approximate":
+        text += (
+            "; this holds only approximately, because the same rows tune the method and set its thresholds "
+            '(tuning="holdout" is exact)'
+        )
+    if method.unknown_index is None:
+        return f"{text}."
+
+    rows = "Rows of unknown classes"
+    if unknown_share is not None:
+        rows += f", {unknown_share:.1%} in calibration,"
+    if method.thresholder.covers_unknown:
+        return f"{text}. {rows} count as misses in the marginal coverage."
+    return f"{text}. That is for known classes. {rows} are always missed."
 
 
-def _for_known_classes(method: Method, weighted: bool, num_groups: int | None) -> str:
-    quantile, promise = method.quantile, _stated(method.quantile, method.alpha)
-    if promise is None:
-        return f"There is no guarantee, since {type(quantile).__name__} states none."
-    conditions = [f"within each of the {num_groups} groups of rows"] * (num_groups is not None)
-    if method.confidence is not None:
-        each = "" if isinstance(quantile, Standard) and num_groups is None else ", for each threshold on its own"
-        conditions.insert(
-            0, f"with a probability of at least {percent(method.confidence)} over the calibration rows{each}"
-        )
-    if conditions:
-        opening = ", and ".join(conditions)
-        promise = promise if promise[1].isupper() else promise[0].lower() + promise[1:]
-        promise = f"{opening[0].upper()}{opening[1:]}: {promise}"
-    if not quantile.is_exact:
-        return f"{promise}."
-    if _reuses_rows(method):
-        return (
-            f"{promise}; this holds only approximately, because the same rows tune the method and set its "
-            'thresholds (tuning="holdout" is exact).'
-        )
-    premise = "calibration and test rows are exchangeable" + " within each group" * (num_groups is not None)
-    if weighted:
-        premise = (
-            "only the inputs have shifted, and the weights are the true ratios of their new to their old likelihoods"
-        )
-    elif getattr(quantile, "target", None) is not None:
-        premise = "the rows of each class look the same in calibration and in deployment"
-    elif type(quantile).compute is Standard.compute and method.allow_empty and method.score.randomized:
-        most = f", and at most {percent(1 - method.alpha)} + 1/(n + 1) if n untied scores set the threshold"
-        promise += most * (method.confidence is None)
+def _with_conditions(claim: str, terms: Promise, has_one_threshold: bool, num_groups: int | None) -> str:
+    conditions = []
+    if terms.confidence is not None:
+        chance = f"with a probability of at least {percent(terms.confidence)} over the calibration rows"
+        if not has_one_threshold or num_groups is not None:
+            chance += ", for each threshold on its own"
+        conditions.append(chance)
+    if num_groups is not None:
+        conditions.append(f"within each of the {num_groups} groups of rows")
+    if not conditions:
+        return claim
+    opening = ", and ".join(conditions)
+    if not claim[1].isupper():  # a name such as RC3P keeps its capital
+        claim = claim[0].lower() + claim[1:]
+    return f"{opening[0].upper()}{opening[1:]}: {claim}"
+
+
+def _exactness(method: Method, terms: Promise, num_groups: int | None) -> str:
+    """What follows an exact claim: any upper bound, and the premise."""
+    premise = _PREMISES[terms.premise]
+    if terms.premise == "rows" and num_groups is not None:
+        premise += " within each group"
     if method.scaling is not None and method.scaling.is_fitted:
         premise += ", and the scaling was fitted on other rows"
-    return f"{promise}; this is exact in finite samples, if {premise}."
+    exact = f"; this is exact in finite samples, if {premise}"
+
+    is_split_conformal = method.thresholder.is_standard and terms.premise == "rows" and terms.confidence is None
+    if is_split_conformal and method.allow_empty and method.score.randomized:
+        return f", and at most {percent(1 - terms.alpha)} + 1/(n + 1) if n untied scores set the threshold{exact}"
+    return exact
 
 
 def check_confidence(method: Method) -> None:
-    quantile = method.quantile
-    plain = Standard | PartitionWise | CoverageFloor | Classwise | Clustered | TailAware
-    if quantile.is_users_own or not isinstance(quantile, plain):
+    if not method.thresholder.traits.takes_confidence:
         raise ValueError(
             f"`confidence` needs thresholds that are conformal quantiles, and no such guarantee is known for "
-            f"{type(quantile).__name__}. Use Standard, PartitionWise, CoverageFloor, Classwise, Clustered or TailAware."
+            f"{method.thresholder.name}. Use Standard, PartitionWise, CoverageFloor, Classwise, Clustered or TailAware."
         )
     if _reuses_rows(method):
         raise ValueError(f'`confidence` cannot go with tuning="reuse": {_REUSE}')
 
 
 def check_weights(method: Method) -> None:
-    quantile = method.quantile
-    if quantile.is_users_own or not isinstance(quantile, Standard | PartitionWise | Classwise):
+    if not method.thresholder.traits.is_plain:
         raise ValueError(
             f"`weights` give each new row a conformal quantile of its own, and no guarantee is known for that under "
-            f"{type(quantile).__name__}. Use Standard, PartitionWise or Classwise."
+            f"{method.thresholder.name}. Use Standard, PartitionWise or Classwise."
         )
     if method.confidence is not None:
         raise ValueError(
             "`weights` cannot go with `confidence`, whose bound is for rows that weigh the same. Drop one."
         )
-    if method.max_size is not None or (method.unknown_index is not None and quantile.covers_unknown):
+    if method.max_size is not None or (method.unknown_index is not None and method.thresholder.covers_unknown):
         name = "unknown_index" if method.max_size is None else "max_size"
         raise ValueError(
             f"`weights` cannot go with `{name}`: a heavy row can need a set that is sure to hold its label, and no "
@@ -88,9 +114,3 @@ def check_weights(method: Method) -> None:
 
 def _reuses_rows(method: Method) -> bool:
     return bool(method.grid.varying) and method.tuning == "reuse"
-
-
-def _stated(quantile: Quantile, alpha: float) -> str | None:
-    """A class that changes `compute` does not inherit the promise that was made for another formula."""
-    nearest = next(vars(kind) for kind in type(quantile).__mro__ if {"compute", "guarantee"} & set(vars(kind)))
-    return quantile.guarantee(alpha) if "guarantee" in nearest else None

@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 from tacp_torch.ops.counting import count_by
 from tacp_torch.ops.draws import Seed
 from tacp_torch.ops.sorting import first_place, take
-from tacp_torch.quantiles import Quantile
+from tacp_torch.quantiles.thresholder import Thresholder
 
 _ROUNDING = 1e-10  # shares of weight that differ by less are equal
 
@@ -28,9 +28,9 @@ class KeptScores(NamedTuple):
     groups: Tensor | None = None  # [N], places among the calibration's `group_ids`
     unknown: Tensor | None = None  # bool [N], the rows of classes that the model lacks
 
-    def counted(self, quantile: Quantile) -> Tensor:
-        """Bool `[T, N]`: the `used` rows that the promise of `quantile` is about."""
-        return self.used if self.unknown is None or quantile.covers_unknown else self.used & ~self.unknown
+    def counted(self, thresholder: Thresholder) -> Tensor:
+        """Bool `[T, N]`: the `used` rows that the quantile's promise is about."""
+        return self.used if self.unknown is None or thresholder.covers_unknown else self.used & ~self.unknown
 
 
 class OrderedScores(NamedTuple):
@@ -50,14 +50,9 @@ class OrderedScores(NamedTuple):
     width: int  # the cells in each group of rows
 
     @staticmethod
-    def of(kept: KeptScores, quantile: Quantile, num_groups: int) -> "OrderedScores":
-        grouping = quantile.p_value_groups(kept.num_classes, kept.labels)
-        if grouping is None or quantile.is_users_own:
-            raise TypeError(
-                f"{type(quantile).__name__} has no valid p-values; Standard, PartitionWise and Classwise "
-                "do. `predictor.sets_at(logits, alphas)` works with every quantile."
-            )
-        (cell_of_class, width), used, stride = grouping, kept.counted(quantile), len(kept.labels) + 1
+    def of(kept: KeptScores, thresholder: Thresholder, num_groups: int) -> "OrderedScores":
+        cell_of_class, width = thresholder.cells(kept.num_classes, kept.labels)
+        used, stride = kept.counted(thresholder), len(kept.labels) + 1
         cells = cell_of_class[kept.labels] + (0 if kept.groups is None else kept.groups * width)
         scores, num_cells = kept.scores.expand_as(used).contiguous(), num_groups * width
         ordered = scores.sort(-1).values

@@ -10,6 +10,8 @@ from tacp_torch.longtail import head_flags
 from tacp_torch.ops.placement import constant
 from tacp_torch.penalties import Penalty
 from tacp_torch.quantiles import Quantile
+from tacp_torch.quantiles.base import thresholder_of
+from tacp_torch.quantiles.thresholder import Thresholder
 from tacp_torch.scaling import ClassScaling
 from tacp_torch.scores import Rows, Score
 from tacp_torch.scores.scored import Scored
@@ -44,6 +46,7 @@ class Method(NamedTuple):
     validate_args: bool
     uses_draws: bool
     grid: Grid
+    thresholder: Thresholder
 
     @staticmethod
     def of(p: "ConformalPredictor") -> "Method":
@@ -64,6 +67,7 @@ class Method(NamedTuple):
             validate_args=p.validate_args,
             uses_draws=score.randomized or (penalty is not None and penalty.randomized),
             grid=p.calibration.grid,
+            thresholder=thresholder_of(p.quantile, p.alpha),
         )
 
     def parts(self) -> list[Score | Penalty | Quantile | ClassScaling]:

@@ -15,7 +15,7 @@ from tacp_torch.engine.kept_scores import KeptScores, OrderedScores
 from tacp_torch.engine.method import Method
 from tacp_torch.metrics.row_summary import RowSummary, note_summary, noted_summary
 from tacp_torch.ops.placement import can_check, constant, is_unchanged, may_read, stamp
-from tacp_torch.quantiles.base import Thresholds
+from tacp_torch.quantiles.true_scores import Thresholds
 from tacp_torch.support.part import Part
 
 if TYPE_CHECKING:
@@ -105,7 +105,7 @@ class Storage(Part):
         calibration, known = stored.calibration, self._ordered
         assert calibration.kept is not None
         if known is None or known[0] is not stored:
-            known = stored, OrderedScores.of(calibration.kept, self._method.quantile, calibration.settings.shape[1])
+            known = stored, OrderedScores.of(calibration.kept, self._method.thresholder, calibration.settings.shape[1])
             if can_check(stored.limits):
                 self._ordered = known
         return known[1]
@@ -148,7 +148,7 @@ class Storage(Part):
         if not shares_threshold and may_read(limits, may_wait):
             shares_threshold = all(part is None or bool((part == part[..., :1]).all()) for part in thresholds)
         kept = KeptScores._make(shape[-1] if name == "num_classes" else buffers[name] for name in KeptScores._fields)
-        weighted = None if kept.weights is None else OrderedScores.of(kept, method.quantile, shape[1])
+        weighted = None if kept.weights is None else OrderedScores.of(kept, method.thresholder, shape[1])
         if shares_threshold and (weighted is None or weighted.width == 1):
             thresholds = thresholds.map(lambda part: part.narrow(-1, 0, 1))
         settings = settings.view(*shape[:2], settings.shape[1])

@@ -14,7 +14,7 @@ from tacp_torch.metrics.functional import cov_gap, cov_gap_ht
 from tacp_torch.ops.memory import chunks
 from tacp_torch.ops.placement import alike, constant, may_read
 from tacp_torch.penalties.balancing import BalancedPenalty
-from tacp_torch.quantiles import Standard, TrueScores
+from tacp_torch.quantiles import TrueScores
 from tacp_torch.support.warning import Troubles
 
 _TIE = 2e-5  # gaps closer than this many points differ by float32's rounding alone
@@ -34,7 +34,7 @@ def tune(method: Method, data: CalibrationScores, mask: Tensor, troubles: Troubl
         _note_open_ends(method, ["temperature"], candidates[:, None], mean, "loss", troubles)
     for stage in grid.stages:
         start, settings = settings, settings.new_empty(len(mask), len(grid.names))
-        width = data.num_classes if grid.needs_sizes and not isinstance(method.quantile, Standard) else 1
+        width = data.num_classes if grid.needs_sizes and not method.thresholder.is_standard else 1
         cost = mask.shape[1] + 4 * data.num_classes + (32 + 16 * width) * (len(stage.listed) + len(stage.solved))
         shares_start = len(start) == 1 or may_read(start, method.validate_args)  # and so its candidates' scores
         for trials in alike(start.expand(len(mask), -1)) if shares_start and len(start) > 1 else [_all_of(mask)]:

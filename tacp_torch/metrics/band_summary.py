@@ -1,6 +1,7 @@
 """A calibration, band by band."""
 
 import math
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import torch
@@ -8,8 +9,9 @@ from torch import Tensor
 
 from tacp_torch.metrics.bands import NamedBands, Predictor, bands_of
 from tacp_torch.ops.counting import count_by
-from tacp_torch.quantiles import Classwise, CoverageFloor, Quantile
-from tacp_torch.quantiles.base import ENDLESS, percent
+from tacp_torch.quantiles.base import thresholder_of
+from tacp_torch.quantiles.promise import Promise, percent, to_each_band
+from tacp_torch.quantiles.true_scores import ENDLESS
 from tacp_torch.support.text import aligned, span
 
 if TYPE_CHECKING:
@@ -65,7 +67,11 @@ def summarise_bands(predictor: "ConformalPredictor") -> BandSummary:
 
 def _table(predictor: Predictor, bands: NamedBands, rows: Tensor, thresholds: Tensor, lam: Tensor | None) -> str:
     """A line for each band, within each of any R groups of rows. The tensors are by class, `[K]` or `[R, K]`."""
-    ids, promised, lines = predictor.group_ids, _promised(predictor.quantile, predictor.alpha), []
+    ids, promised, lines = (
+        predictor.group_ids,
+        _promised(thresholder_of(predictor.quantile, predictor.alpha).traits.promises),
+        [],
+    )
     for group in [...] if ids is None else range(len(ids)):
         for name, members in bands.members().items():
             if not members.any():
@@ -78,9 +84,8 @@ def _table(predictor: Predictor, bands: NamedBands, rows: Tensor, thresholds: Te
     return "\n".join(aligned([headings, *(list(line.values()) for line in lines)], [bool(name) for name in headings]))
 
 
-def _promised(quantile: Quantile, alpha: float) -> str:
-    if quantile.is_users_own:
+def _promised(promises: Sequence[Promise]) -> str:
+    if any(promise.whose == "as stated" for promise in promises):
         return "unknown"
-    if isinstance(quantile, CoverageFloor):
-        return percent(quantile.coverage)
-    return percent(1 - alpha) if quantile.covers_each_band or isinstance(quantile, Classwise) else "nothing"
+    promise = to_each_band(promises)
+    return "nothing" if promise is None else percent(1 - promise.alpha)

@@ -12,7 +12,7 @@ from tacp_torch.metrics.row_summary import MOST_CELLS, measure_rows, summarise_r
 from tacp_torch.monitoring.chance import interval
 from tacp_torch.monitoring.coverage import Tally, check_coverage
 from tacp_torch.monitoring.drift import DriftCheck, check_drift
-from tacp_torch.monitoring.promises import promises_of
+from tacp_torch.monitoring.promises import testable_promises
 from tacp_torch.monitoring.report import Audit, SetSizes, WeakClass
 from tacp_torch.ops.counting import is_covered
 from tacp_torch.ops.draws import checked_seed
@@ -218,7 +218,7 @@ def _notes(predictor: ConformalPredictor, rows: _Rows) -> list[str]:
     notes = []
     if rows.labels is None:
         notes.append("The promises were not tested, since the rows have no labels.")
-    elif not promises_of(predictor):
+    elif not testable_promises(predictor):
         notes.append(
             f"Coverage was not tested, since {type(predictor.quantile).__name__} has no promise that an audit can test."
         )

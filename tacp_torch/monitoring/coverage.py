@@ -9,10 +9,11 @@ import torch
 
 from tacp_torch.metrics.bands import bands_of
 from tacp_torch.monitoring.chance import chance_of_at_least, interval
-from tacp_torch.monitoring.promises import Promise, calibration_rows
+from tacp_torch.monitoring.promises import calibration_rows
 from tacp_torch.monitoring.subsets import Subset, kinds_of_subset
 from tacp_torch.predictor import ConformalPredictor
 from tacp_torch.quantiles.order import conformal_index
+from tacp_torch.quantiles.promise import Promise
 
 
 class CoverageCheck(NamedTuple):
@@ -66,6 +67,7 @@ def check_coverage(
     ]
     share = risk / max(sum(map(bool, tested)), 1)
     band_of_class = None if bands is None else bands.of_class.numpy()
+    calibrated = calibration_rows(predictor)
     sums = [calibration_rows(predictor, power) for power in (1, 2)] if predictor.needs_weights else None
 
     def check(subset: Subset, risk: float) -> CoverageCheck:
@@ -76,28 +78,33 @@ def check_coverage(
         if promise is None:
             coverage = 1 - int(subset.of(tally.misses).sum()) / rows
             return CoverageCheck(subset.name, rows, coverage, *interval(coverage, rows), None, None, "not tested")
-        if promise.scope == "mean of classes":
-            expected = _expected_of_mean(predictor, subset, promise, tally)
+        if promise.whose == "mean of classes":
+            expected = _expected_of_mean(predictor, subset, promise, tally, calibrated)
         else:
-            expected = _expected_of_cells(subset, promise, tally, band_of_class, sums)
+            expected = _expected_of_cells(subset, promise, tally, calibrated, band_of_class, sums)
         return _judged(subset.name, rows, 1 - promise.alpha, expected, risk)
 
     return [check(subset, share / max(count, 1)) for kind, count in zip(kinds, tested, strict=True) for subset in kind]
 
 
 def _expected_of_cells(
-    subset: Subset, promise: Promise, tally: Tally, band_of_class: np.ndarray | None, sums: list[np.ndarray] | None
+    subset: Subset,
+    promise: Promise,
+    tally: Tally,
+    calibrated: np.ndarray,
+    band_of_class: np.ndarray | None,
+    sums: list[np.ndarray] | None,
 ) -> _Expected:
-    """`sums` are those of the calibration rows' weights and of their squares, if they have any."""
-    cell = np.arange(len(subset.classes)) if promise.scope == "each class" else np.zeros_like(subset.classes)
-    if promise.scope == "each band" and band_of_class is not None:
+    """`calibrated` counts the calibration rows. `sums` are those of their weights and of their squares, if they have any."""
+    cell = np.arange(len(subset.classes)) if promise.whose == "each class" else np.zeros_like(subset.classes)
+    if promise.whose == "each band" and band_of_class is not None:
         cell = band_of_class[subset.classes]
 
     def by_cell(counts: np.ndarray) -> np.ndarray:
         return np.stack([np.bincount(cell, own) for own in subset.of(counts)])
 
     if sums is None:
-        n = by_cell(promise.rows)
+        n = by_cell(calibrated)
         hits = conformal_index(torch.from_numpy(n), promise.alpha).numpy()
         misses = n + 1 - hits
     else:
@@ -107,12 +114,14 @@ def _expected_of_cells(
     return _Expected(by_cell(tally.rows), misses, hits, found, promise.alpha)
 
 
-def _expected_of_mean(predictor: ConformalPredictor, subset: Subset, promise: Promise, tally: Tally) -> _Expected:
+def _expected_of_mean(
+    predictor: ConformalPredictor, subset: Subset, promise: Promise, tally: Tally, calibrated: np.ndarray
+) -> _Expected:
     """The weighted mean of the classes' coverage is treated as the coverage of fewer rows that weigh the same.
 
     Classes without new rows may all be covered, which leaves the others more misses.
     """
-    n, rows, misses = (subset.of(counts) for counts in (promise.rows, *tally))
+    n, rows, misses = (subset.of(counts) for counts in (calibrated, *tally))
     target = predictor.quantile.target
     weights = np.ones_like(n) if target is None else np.broadcast_to(np.array(target, dtype=float), n.shape)
     if predictor.quantile.absent == "ignore":

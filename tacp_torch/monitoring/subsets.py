@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from tacp_torch.metrics.bands import NamedBands
-from tacp_torch.monitoring.promises import Promise, promises_of
+from tacp_torch.monitoring.promises import testable_promises
 from tacp_torch.predictor import ConformalPredictor
+from tacp_torch.quantiles.promise import Promise
 
 
 class Subset(NamedTuple):
@@ -31,7 +32,7 @@ def kinds_of_subset(
     has_unknown: bool,
 ) -> Iterator[list[Subset]]:
     """All rows, then each group of rows, each band, each band within each group, and each class."""
-    promises = {promise.scope: promise for promise in promises_of(predictor)}
+    promises = {promise.whose: promise for promise in testable_promises(predictor)}
     of_class = promises.get("each class")
     of_band = promises.get("each band", of_class)  # what holds for each part holds for their union
     of_known = promises.get("known classes", of_band)

@@ -6,8 +6,11 @@ from torch import Tensor
 from tacp_torch.ops.draws import Stream, subsample
 from tacp_torch.ops.placement import where_any
 from tacp_torch.ops.sorting import take
-from tacp_torch.quantiles.base import Quantile, TrueScores, percent
+from tacp_torch.quantiles.base import Quantile
 from tacp_torch.quantiles.order import OrderStatistics, rows_needed
+from tacp_torch.quantiles.promise import Promise
+from tacp_torch.quantiles.thresholder import Traits
+from tacp_torch.quantiles.true_scores import TrueScores
 from tacp_torch.support.arguments import exact, integer, number
 
 _DECILES = (5, 6, 7, 8, 9)
@@ -66,13 +69,16 @@ class Clustered(Quantile):
         rows.warn_if_short("small-clusters", counts, alpha, short, "Lower `cluster_fraction` or `num_clusters`.")
         return rows.conformal(ordered, alpha)[..., 0].gather(-1, cluster)
 
-    def working_bytes(self, rows: int, num_classes: int) -> int:
-        return (24 + 12 * self.num_clusters) * rows + (160 + 60 * self.num_clusters) * num_classes
-
-    def guarantee(self, alpha: float) -> str:
-        return (
-            f"Coverage is at least {percent(1 - alpha)} within each cluster, with no promise for the rare classes "
-            "left out of the clusters and so no marginal one"
+    def _traits(self, alpha: float) -> Traits:
+        claim = (
+            "coverage is at least {} within each cluster, with no promise for the rare classes left out of the "
+            "clusters and so no marginal one"
+        )
+        return Traits(
+            (Promise("each cluster", alpha, claim),),
+            takes_confidence=True,
+            row_bytes=24 + 12 * self.num_clusters,
+            class_bytes=160 + 60 * self.num_clusters,
         )
 
 

@@ -5,8 +5,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from tacp_torch.quantiles.base import TrueScores, percent
 from tacp_torch.quantiles.grouped import GroupedQuantile, Groups, note_few_rows
+from tacp_torch.quantiles.promise import Promise
+from tacp_torch.quantiles.thresholder import Traits
+from tacp_torch.quantiles.true_scores import TrueScores
 from tacp_torch.support.arguments import number
 
 
@@ -29,7 +31,6 @@ class CoverageFloor(GroupedQuantile):
     tensor([ 9., 10.])
     """
 
-    covers_unknown = True
     file_format = 3
 
     def __init__(self, groups: Groups, coverage: float) -> None:
@@ -39,10 +40,8 @@ class CoverageFloor(GroupedQuantile):
     def compute(self, rows: TrueScores, alpha: float) -> Tensor:
         note_few_rows(rows, alpha)
         known = rows if rows.unknown is None else replace(rows, mask=rows.mask & ~rows.unknown)
-        return torch.maximum(rows.quantile(alpha), self.by_class(self.within_groups(known, 1 - self.coverage)))
+        return torch.maximum(rows.quantile(alpha), self._by_class(self._within_groups(known, 1 - self.coverage)))
 
-    def guarantee(self, alpha: float) -> str:
-        return (
-            f"Marginal coverage is at least {percent(1 - alpha)}, and coverage is at least {percent(self.coverage)} "
-            f"in each of the {self.num_groups} groups of classes"
-        )
+    def _traits(self, alpha: float) -> Traits:
+        marginal = Promise("all rows", alpha, "marginal coverage is at least {}")
+        return Traits((marginal, self._to_each_group(1 - self.coverage)), takes_confidence=True)

@@ -11,7 +11,10 @@ import torch
 from torch import Tensor
 
 from tacp_torch.ops.counting import count_flags
-from tacp_torch.quantiles.base import Quantile, TrueScores, percent
+from tacp_torch.quantiles.base import Quantile
+from tacp_torch.quantiles.promise import Promise
+from tacp_torch.quantiles.thresholder import Traits
+from tacp_torch.quantiles.true_scores import TrueScores
 from tacp_torch.support.arguments import number
 
 Groups = Sequence[int] | Sequence[bool] | Tensor | np.ndarray
@@ -29,17 +32,13 @@ class Standard(Quantile):
     tensor(19.)
     """
 
-    covers_unknown = True
-
     def compute(self, rows: TrueScores, alpha: float) -> Tensor:
         note_few_rows(rows, alpha)
         return rows.quantile(alpha)
 
-    def guarantee(self, alpha: float) -> str:
-        return f"Marginal coverage is at least {percent(1 - alpha)}, with no promise for any one class"
-
-    def p_value_groups(self, num_classes: int, like: Tensor) -> tuple[Tensor, int]:
-        return like.new_zeros(num_classes, dtype=torch.long), 1
+    def _traits(self, alpha: float) -> Traits:
+        promise = Promise("all rows", alpha, "marginal coverage is at least {}, with no promise for any one class")
+        return Traits((promise,), is_plain=True, takes_confidence=True)
 
 
 class GroupedQuantile(Quantile):
@@ -61,15 +60,19 @@ class GroupedQuantile(Quantile):
         if array.dtype == bool:
             self._constant("head", torch.tensor(array.tolist()))
 
-    def within_groups(self, rows: TrueScores, alpha: float) -> Tensor:
+    def _within_groups(self, rows: TrueScores, alpha: float) -> Tensor:
         """`[..., T, groups]`: the conformal quantile of each group's rows."""
         ordered = rows.ordered(self.group_index.to(rows.labels.device)[rows.labels], self.num_groups)
         cause = "{count} of the groups had fewer than {needed}, so their classes are in every set."
         rows.warn_if_short("small-groups", ordered.counts, alpha, cause, "Add calibration rows or merge groups.")
         return rows.conformal(ordered, alpha)
 
-    def by_class(self, by_group: Tensor) -> Tensor:
+    def _by_class(self, by_group: Tensor) -> Tensor:
         return by_group.index_select(-1, self.group_index.to(by_group.device))
+
+    def _to_each_group(self, alpha: float) -> Promise:
+        claim = f"coverage is at least {{}} in each of the {self.num_groups} groups of classes"
+        return Promise("each band", alpha, claim, self.group_index, self.num_groups)
 
 
 class PartitionWise(GroupedQuantile):
@@ -84,16 +87,11 @@ class PartitionWise(GroupedQuantile):
     tensor([ True, False, False])
     """
 
-    covers_each_band = True
-
     def compute(self, rows: TrueScores, alpha: float) -> Tensor:
-        return self.by_class(self.within_groups(rows, alpha))
+        return self._by_class(self._within_groups(rows, alpha))
 
-    def guarantee(self, alpha: float) -> str:
-        return f"Coverage is at least {percent(1 - alpha)} in each of the {self.num_groups} groups of classes"
-
-    def p_value_groups(self, num_classes: int, like: Tensor) -> tuple[Tensor, int]:
-        return self.group_index.to(like.device), self.num_groups
+    def _traits(self, alpha: float) -> Traits:
+        return Traits((self._to_each_group(alpha),), is_plain=True, takes_confidence=True)
 
 
 class Classwise(Quantile):
@@ -115,11 +113,9 @@ class Classwise(Quantile):
         rows.warn_if_short("small-classes", ordered.counts, alpha, cause, remedy)
         return rows.conformal(ordered, alpha)
 
-    def guarantee(self, alpha: float) -> str:
-        return f"Coverage is at least {percent(1 - alpha)} for every class"
-
-    def p_value_groups(self, num_classes: int, like: Tensor) -> tuple[Tensor, int]:
-        return torch.arange(num_classes, device=like.device), num_classes
+    def _traits(self, alpha: float) -> Traits:
+        promise = Promise("each class", alpha, "coverage is at least {} for every class")
+        return Traits((promise,), is_plain=True, takes_confidence=True)
 
 
 class InterpQ(Quantile):
@@ -151,8 +147,9 @@ class InterpQ(Quantile):
         # The guarantee needs at least the smaller of the two, which rounding could lose.
         return torch.maximum(self.tau * own + (1 - self.tau) * standard, torch.minimum(own, standard))
 
-    def guarantee(self, alpha: float) -> str:
-        return f"Marginal coverage is at least {percent(max(1 - 2 * alpha, 0))}, which is 1 - 2 alpha"
+    def _traits(self, alpha: float) -> Traits:
+        claim = "marginal coverage is at least {}, which is 1 - 2 alpha"
+        return Traits((Promise("known classes", min(2 * alpha, 1), claim),))
 
 
 def note_few_rows(rows: TrueScores, alpha: float) -> None:

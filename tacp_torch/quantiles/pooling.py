@@ -8,8 +8,9 @@ from torch import Tensor
 
 from tacp_torch.ops.placement import widest_float
 from tacp_torch.ops.sorting import take
-from tacp_torch.quantiles.base import TrueScores, percent
 from tacp_torch.quantiles.grouped import GroupedQuantile, Groups
+from tacp_torch.quantiles.thresholder import Traits
+from tacp_torch.quantiles.true_scores import TrueScores
 from tacp_torch.support.arguments import number
 
 _CAP = 87.0  # float32 holds exp(−z) up to here
@@ -41,7 +42,6 @@ class PartialPooling(GroupedQuantile):
     tensor([3.0900, 5.0800])
     """
 
-    covers_each_band = True
     file_format = 3
 
     def __init__(self, groups: Groups, *, strength: float = 8) -> None:
@@ -56,13 +56,13 @@ class PartialPooling(GroupedQuantile):
         # A row at +∞, outside `max_size`, has that residual whatever the others are, and takes no part in the means.
         counted = (rows.mask & z.isfinite()).to(z.dtype)
         n, total = (_sum_by(each, labels, rows.num_classes) for each in (counted, counted * z.nan_to_num(0, 0, 0)))
-        size, group_total = (self.by_class(_sum_by(each, groups, self.num_groups)) for each in (n, total))
+        size, group_total = (self._by_class(_sum_by(each, groups, self.num_groups)) for each in (n, total))
         m = group_total / size.clamp(min=1)
         d = total - n * m
         shift = d / (n + kappa)
 
         residuals = (z - take(m + shift, labels)).to(rows.scores.dtype)
-        q = self.by_class(self.within_groups(replace(rows, scores=residuals), alpha)).to(z.dtype)
+        q = self._by_class(self._within_groups(replace(rows, scores=residuals), alpha)).to(z.dtype)
         q = q + torch.finfo(residuals.dtype).eps * q.abs()  # past the rounding of the residuals
         a = d + q * (n + kappa + 1)
         others = torch.maximum(a / (n + kappa - kappa / (size + 1)), a / (n + kappa + (n + 1) / (size + 1)))
@@ -72,11 +72,8 @@ class PartialPooling(GroupedQuantile):
             found = found.neg().exp().neg().masked_fill(found >= _CAP, 0).where(q < math.inf, math.inf)
         return found.nan_to_num(math.inf, math.inf, -math.inf).to(rows.scores.dtype)
 
-    def guarantee(self, alpha: float) -> str:
-        return f"Coverage is at least {percent(1 - alpha)} in each of the {self.num_groups} groups of classes"
-
-    def working_bytes(self, rows: int, num_classes: int) -> int:
-        return 80 * rows + 200 * num_classes
+    def _traits(self, alpha: float) -> Traits:
+        return Traits((self._to_each_group(alpha),), row_bytes=80, class_bytes=200)
 
 
 def _sum_by(values: Tensor, groups: Tensor, num_groups: int) -> Tensor:

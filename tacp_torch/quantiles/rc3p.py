@@ -6,8 +6,11 @@ from torch import Tensor
 
 from tacp_torch.ops.counting import count_by
 from tacp_torch.ops.sorting import take
-from tacp_torch.quantiles.base import Quantile, TrueScores, percent
+from tacp_torch.quantiles.base import Quantile
 from tacp_torch.quantiles.order import OrderStatistics, divide_up
+from tacp_torch.quantiles.promise import Promise
+from tacp_torch.quantiles.thresholder import Traits
+from tacp_torch.quantiles.true_scores import TrueScores
 from tacp_torch.support.arguments import exact, number
 
 
@@ -38,8 +41,6 @@ class RC3P(Quantile):
     tensor([1, 2, 3])
     """
 
-    needs_ranks, is_exact = True, False
-
     def __init__(self, *, relax: float = 0.0) -> None:
         super().__init__()
         self.relax = number("relax", relax, 0, 1)
@@ -62,8 +63,9 @@ class RC3P(Quantile):
         rows.warn_if_short("rank-alone", n, alpha, cause, "Add calibration rows or raise `relax`.")
         return RankedThresholds(limits, max_ranks.expand_as(limits))
 
-    def guarantee(self, alpha: float) -> str:
-        return (
-            f"RC3P aims at {percent(1 - alpha)} for every class, but only approximately: it estimates rank "
-            "errors, has no finite-sample guarantee, and on long tails under-covers even marginally"
+    def _traits(self, alpha: float) -> Traits:
+        claim = (
+            "RC3P aims at {} for every class, but only approximately: it estimates rank errors, has no "
+            "finite-sample guarantee, and on long tails under-covers even marginally"
         )
+        return Traits((Promise("each class", alpha, claim, standing="aim"),), needs_ranks=True)

@@ -8,8 +8,11 @@ import torch
 from torch import Tensor
 
 from tacp_torch.longtail import band_numbers, head_flags
-from tacp_torch.quantiles.base import Quantile, TrueScores, percent
+from tacp_torch.quantiles.base import Quantile
 from tacp_torch.quantiles.order import largest_lam
+from tacp_torch.quantiles.promise import Promise
+from tacp_torch.quantiles.thresholder import Traits
+from tacp_torch.quantiles.true_scores import TrueScores
 from tacp_torch.support.arguments import PerClass, number, per_class
 
 
@@ -50,7 +53,6 @@ class TailAware(Quantile):
     ([6.0, 6.0], [3.0, 0.0])
     """
 
-    needs_ranks = covers_each_band = True
     file_format = 2
     band_index: Tensor
 
@@ -92,13 +94,9 @@ class TailAware(Quantile):
         rows.warn_if_short("small-bands", ordered.counts, alpha, cause, remedy)
         return PenalisedThresholds(thresholds.index_select(-1, bands), lam.index_select(-1, bands))
 
-    def guarantee(self, alpha: float) -> str:
-        where = (
-            "in the head and in the tail"
-            if self.num_bands == 2
-            else f"in each of the {self.num_bands} bands of classes"
-        )
-        return f"Coverage is at least {percent(1 - alpha)} {where}"
-
-    def working_bytes(self, rows: int, num_classes: int) -> int:
-        return 80 * rows + 96 * num_classes
+    def _traits(self, alpha: float) -> Traits:
+        where = f"in each of the {self.num_bands} bands of classes"
+        if self.num_bands == 2:
+            where = "in the head and in the tail"
+        promise = Promise("each band", alpha, f"coverage is at least {{}} {where}", self.band_index, self.num_bands)
+        return Traits((promise,), takes_confidence=True, needs_ranks=True, row_bytes=80)

@@ -8,8 +8,11 @@ from torch import Tensor
 
 from tacp_torch.ops.counting import count_by
 from tacp_torch.ops.sorting import argsort, take
-from tacp_torch.quantiles.base import Quantile, TrueScores, percent
+from tacp_torch.quantiles.base import Quantile
 from tacp_torch.quantiles.order import divide_up
+from tacp_torch.quantiles.promise import Promise
+from tacp_torch.quantiles.thresholder import Traits
+from tacp_torch.quantiles.true_scores import TrueScores
 from tacp_torch.support.arguments import PerClass, exact, one_of, per_class
 
 
@@ -76,10 +79,10 @@ class LabelWeighted(Quantile):
         rows.troubles.note("rare-class", full & (absent == 0), lambda _: rare)
         return limits
 
-    def working_bytes(self, rows: int, num_classes: int) -> int:
-        return 32 * rows + 48 * num_classes
-
-    def guarantee(self, alpha: float) -> str:
+    def _traits(self, alpha: float) -> Traits:
         classes = "the classes among the rows that set the threshold" if self.absent == "ignore" else "all classes"
         how = "averaged" if self.target is None else "weighted by the target mix"
-        return f"Per-class coverage, {how} over {classes}, is at least {percent(1 - alpha)}"
+        promise = Promise("mean of classes", alpha, f"per-class coverage, {how} over {classes}, is at least {{}}")
+        if self.target is not None:
+            promise = promise._replace(premise="classes")
+        return Traits((promise,), row_bytes=32, class_bytes=48)

@@ -182,6 +182,11 @@ class Part(nn.Module):
         return ", ".join(f"{name}={brief(value)}" for name, value in shown.items())
 
 
+def has_own_formula(part: Part) -> bool:
+    """Whether `compute` is a user's, which then gets checks and no shortcut."""
+    return not is_built_in(type(part).compute)  # type: ignore[attr-defined]
+
+
 def is_built_in(kind: Any) -> bool:
     return str(kind.__module__).startswith("tacp_torch.")
 
