@@ -119,7 +119,7 @@ class Catalogue:
         if self.confidence is None and not self.weighted:
             return False
         plain = replace(self, confidence=None).build(method, score, **setting)
-        wanted = Method.of(plain.predictor)._replace(confidence=self.confidence)
+        wanted = replace(Method.of(plain.predictor), confidence=self.confidence)
         try:
             (check_weights if self.weighted else check_confidence)(wanted)
         except ValueError as error:

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from tacp_torch.scores import Score
+from tacp_torch.scores.base import scorer_of
 from tacp_torch.support.arguments import one_of
 from tacp_torch.support.inputs import as_labelled_rows, check_labels, look_like_probs
 from tacp_torch.support.part import moved_to
@@ -127,7 +128,7 @@ def check_scale(values: Tensor, labels: Tensor, are_probs: bool, score: Score | 
 
     A weak model is unsure too, but multiplying its logits makes their log loss worse. A cosine head's gets better.
     """
-    temperature, *others = (1.0,) if score is None else score.tunable_values().get("temperature", (1.0,))
+    temperature, *others = (1.0,) if score is None else scorer_of(score).traits.options.get("temperature", (1.0,))
     if others or len(labels) < _LEAST_ROWS or (not are_probs and look_like_probs(values)):  # that has its own warning
         return
     values, labels = values.cpu().float(), labels.cpu()[:, None]
@@ -167,7 +168,10 @@ def check_scale(values: Tensor, labels: Tensor, are_probs: bool, score: Score | 
 
 def _ignores_scale(score: Score, logits: Tensor, scale: float) -> bool:
     """Whether larger logits leave all scores in the same order, as for TopK, so that the sets are the same."""
-    score, setting = moved_to(score, logits.device), {name: grid[-1] for name, grid in score.tunable_values().items()}
+    score, setting = (
+        moved_to(score, logits.device),
+        {name: grid[-1] for name, grid in scorer_of(score).traits.options.items()},
+    )
     u = torch.linspace(0.1, 0.9, len(logits), device="cpu")
     before, after = (score(values, u, **setting).flatten() for values in (logits, scale * logits))
     return not (after[before.argsort()].diff() < -1e-9).any()

@@ -10,7 +10,6 @@ from torch import Tensor
 from tacp_torch.engine.calibration import Calibration
 from tacp_torch.engine.definition import excluded, penalised
 from tacp_torch.engine.method import Method
-from tacp_torch.engine.own_parts import check_score
 from tacp_torch.engine.sample import Sample
 from tacp_torch.ops.draws import Seed
 from tacp_torch.ops.memory import chunks
@@ -118,8 +117,8 @@ def score_rows(
             check_values(rows.values if unscored.scaling is None else values[part], method.are_probs, numbers[part])
         for some in chunks(len(settings), 4 * rows.values.nbytes, values):
             scored = method.scored(rows, settings[some])
-            if method.validate_args and method.score.is_users_own:
-                check_score(method, rows, settings[some], scored, numbers[part])
+            if method.validate_args:
+                method.scorer.check(rows, grid.for_score(settings[some]), scored, method.max_size, numbers[part])
             own, rank = scored.at(labels)
             scores[part, some], ranks[part] = own.reshape(-1, len(labels)).T, rank[:, 0]
         for some in chunks(len(temperatures), 4 * rows.values.nbytes, values) if len(temperatures) else ():

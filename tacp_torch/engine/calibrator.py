@@ -1,6 +1,7 @@
 """Calibrating batch by batch."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import torch
@@ -205,7 +206,7 @@ class Calibrator(Generic[Predictor]):
         values, place = data.sampled(rows_to_inspect(data.num_classes))
         own = data.select(place)
         own = own._replace(u=draws_for_repeats(values, own.labels, own.ids, own.u, self.seed))
-        own = score_rows(method._replace(validate_args=False), values, own, own.ids)
+        own = score_rows(replace(method, validate_args=False), values, own, own.ids)
         return data._replace(u=data.u.index_copy(0, place, own.u), scores=data.scores.index_copy(0, place, own.scores))
 
     def joined(self, shard: Shard, device: torch.device) -> "Calibrator[Predictor]":

@@ -52,7 +52,7 @@ def _count_out(method: Method, calibration: Calibration, rows: Rows, scored: Sco
     same_penalty = alike(settings[:, 0])
     if len(same_penalty) == 1:
         calibration = calibration._replace(settings=settings[:1])
-    elif method.penalty is not None and method.penalty.is_users_own:  # it need not fall as k_r grows
+    elif method.penaliser is not None and not method.penaliser.falls_with_k_r:
         return _count_apart(method, calibration, rows, scored, same_penalty)
     always, ever = left_out(method, _extremes(method, calibration), scored)
     between = true_places(ever ^ always)

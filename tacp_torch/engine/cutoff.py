@@ -16,7 +16,6 @@ from tacp_torch.engine.method import Method
 from tacp_torch.ops.counting import at_most, count_flags
 from tacp_torch.ops.placement import may_read
 from tacp_torch.ops.sorting import take
-from tacp_torch.scores.base import RankScore
 from tacp_torch.scores.scored import ScoredPlaces
 
 MOST_BANDS = 8  # with more, it is cheaper to rank every label
@@ -49,12 +48,12 @@ def out_below_cutoffs(method: Method, calibration: Calibration, scored: ScoredPl
 
 def with_bands(method: Method, calibration: Calibration, may_wait: bool) -> Calibration:
     """`calibration` with its `bands`, if it has a few. They are read from the very tensors that the definition uses."""
-    thresholds, penalty = calibration.thresholds, method.penalty
-    if not isinstance(method.score, RankScore) or has_cutoffs(method, calibration):
+    thresholds, penalty = calibration.thresholds, method.penaliser
+    if method.scorer.traits.at_places is None or has_cutoffs(method, calibration):
         return calibration
-    if not may_read(thresholds.values, may_wait) or (penalty is not None and penalty.class_weights() is None):
+    if not may_read(thresholds.values, may_wait) or (penalty is not None and penalty.class_weights is None):
         return calibration
-    by_class = [*thresholds, None if penalty is None else penalty.class_weights()]
+    by_class = [*thresholds, None if penalty is None else penalty.class_weights]
     by_class.append(None if calibration.weighted is None else calibration.weighted.cell_of_class)
     tables = [part.reshape(-1, part.shape[-1]).cpu().double() for part in by_class if part is not None]
     table = torch.cat([part for part in tables if part.shape[-1] > 1])

@@ -13,6 +13,7 @@ from tacp_torch.engine.calibration import Calibration
 from tacp_torch.engine.method import Method
 from tacp_torch.ops.counting import exceeds
 from tacp_torch.scores.scored import Scored, ScoredPlaces
+from tacp_torch.scores.scorer import SLACK
 
 
 def excluded(method: Method, calibration: Calibration, scores: Tensor, ranks: Any, labels: Any, u: Any) -> Tensor:
@@ -34,13 +35,13 @@ def penalised(
     any batch, on any device and in any graph, however those round.
     """
     if slack:
-        scores = method.score.with_slack(scores, ranks, method.grid.for_score(settings))
-    if method.penalty is None:
+        scores = method.scorer.lowered(scores, ranks, method.grid.for_score(settings), SLACK[scores.dtype])
+    if method.penaliser is None:
         return scores
     lam, k_r = method.grid.column(settings, "lam"), method.grid.column(settings, "k_r")
     if slack:
         lam = lam.sub(lam, alpha=2 * torch.finfo(lam.dtype).eps)
-    return scores + method.penalty.weighted_term(ranks, labels, u, lam, k_r)
+    return scores + method.penaliser.term(ranks, labels, u, lam, k_r)
 
 
 def band_penalty(method: Method, lam: Tensor, ranks: Tensor) -> Tensor:

@@ -29,7 +29,7 @@ def thresholds_of(method: Method, rows: TrueScores, settings: Tensor) -> Thresho
         top = penalised(method, settings[..., None, :], top, one * rows.num_classes, classes, one).amax(-1)
         return top + top.abs() * 4 * torch.finfo(top.dtype).eps  # past any rounding
 
-    are_masses = method.score.is_mass and method.penalty is None
+    are_masses = method.scorer.traits.is_mass and method.penalty is None
     rows = replace(rows, bound=bound, confidence=method.confidence, are_masses=are_masses)
     return method.thresholder.thresholds(rows)
 

@@ -14,7 +14,6 @@ from tacp_torch.engine.evaluation import thresholds_of
 from tacp_torch.engine.guarantee import check_weights
 from tacp_torch.engine.kept_scores import KeptScores, OrderedScores
 from tacp_torch.engine.method import Method
-from tacp_torch.engine.own_parts import check_penalty
 from tacp_torch.engine.reach import check_reach
 from tacp_torch.engine.tuning import tune
 from tacp_torch.ops.draws import Stream, subsample
@@ -26,8 +25,8 @@ from tacp_torch.support.warning import Troubles
 
 def calibrate(method: Method, data: CalibrationScores, mask: Tensor) -> Calibration:
     """Calibrate on the rows of each `mask[t]`, within each group of rows if they have any."""
-    if method.validate_args and method.penalty is not None and method.penalty.is_users_own:
-        check_penalty(method, data.num_classes, data.u)
+    if method.validate_args and method.penaliser is not None:
+        method.penaliser.check(method.grid.options["k_r"], data.num_classes, data.u)
     if data.weights is not None:
         check_weights(method)
     troubles, group_ids, groups = Troubles(), None, None

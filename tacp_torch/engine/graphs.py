@@ -91,12 +91,11 @@ class _Pivots(Places):
 def with_floors(method: Method, calibration: Calibration) -> Calibration:
     """`calibration` with its `floors`, if a set is all labels above some probability. NaN stands for no floor."""
     plain = calibration.weighted is None and method.max_size is None and not uses_ranks(method, calibration)
-    if not plain or method.are_probs or method.score.is_users_own:
+    log_factors = method.scorer.traits.log_factors
+    if not plain or method.are_probs or log_factors is None:
         return calibration
     thresholds = calibration.thresholds.values
-    floors = method.score.least_log_probs(thresholds, method.grid.for_score(calibration.settings))
-    if floors is None:
-        return calibration
+    floors = thresholds.neg().log() - log_factors(method.grid.for_score(calibration.settings))
     least = 1e4 * torch.finfo(floors.dtype).tiny  # below this, a probability has too few digits
     return calibration._replace(floors=floors.where((floors > math.log(least)) & (thresholds < -least), math.nan))
 

@@ -1,6 +1,6 @@
 """What a method leaves to tuning, and in which order."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import product
 from typing import NamedTuple
 
@@ -9,7 +9,9 @@ from torch import Tensor
 
 from tacp_torch.ops.placement import constant
 from tacp_torch.penalties import Penalty
+from tacp_torch.penalties.base import search_of
 from tacp_torch.scores import Score
+from tacp_torch.scores.base import scorer_of
 from tacp_torch.support.arguments import number
 
 
@@ -25,6 +27,14 @@ class Stage(NamedTuple):
     is_budgeted: bool
 
 
+class OpenEnd(NamedTuple):
+    """A `value` at which the default search for `name` ends, and one to suggest `beyond` it."""
+
+    name: str
+    value: float
+    beyond: float
+
+
 class Grid:
     """The tunable values of a score and a penalty. A setting is one value for each of the P `names`.
 
@@ -33,7 +43,7 @@ class Grid:
         varying: The names that can take more than one value.
         score_settings: The S settings of the score alone.
         stages: The searches that follow the temperature's.
-        open_ends: For each end of a default search: the name, its value there, and a value beyond.
+        keywords: What the score's `compute` calls each of its names.
 
     >>> from tacp_torch import LAC, TACP
     >>> Grid(LAC(), TACP([2, 1], lam=[0.1, 1], k_r=[1, 2]), None, False).stages[0].listed
@@ -41,56 +51,94 @@ class Grid:
     """
 
     def __init__(self, score: Score, penalty: Penalty | None, aim: str | None, has_budget: bool) -> None:
-        own, theirs = score.tunable_values(), {} if penalty is None else penalty.tunable_values(score)
-        self.keywords = {f"score_{n}" if n in theirs and n in score.tuned_for_size else n: n for n in own}
-        for name, keyword in self.keywords.items():
-            if name in theirs:
-                raise ValueError(f"The score and the penalty both tune `{name}`. Rename the score's.")
-            if not len(own[keyword]):
-                raise ValueError(f"The score's grid for `{name}` is empty. Give it at least one value.")
-        values = {name: own[keyword] for name, keyword in self.keywords.items()} | theirs
-        self.options = {name: [number(name, v, -torch.inf) for v in some] for name, some in values.items()}
-        self.names, self.score_names = tuple(self.options), tuple(self.keywords)
+        traits = scorer_of(score).traits
+        self.penalty_search, of_penalty = None, {}
+        if penalty is not None:
+            self.penalty_search = search_of(penalty, score)
+            of_penalty = {"lam": self.penalty_search.lams, "k_r": self.penalty_search.k_rs}
+        self.keywords = _score_keywords(traits.options, score.tuned_for_size, of_penalty)
+        of_score = {name: traits.options[keyword] for name, keyword in self.keywords.items()}
+        self.options = {name: _as_numbers(name, values) for name, values in (of_score | of_penalty).items()}
+        self.names, self.score_names = tuple(self.options), tuple(of_score)
         self.temperatures = tuple(self.options.get("temperature", (1.0,)))
 
-        for_size = tuple(name for name, keyword in self.keywords.items() if keyword in score.tuned_for_size)
+        # A size budget is measured against the unadjusted score, in which every adjustment is 0.
+        for_size = tuple(name for name in of_score if self.keywords[name] in score.tuned_for_size)
         adjustments = [name for name in self.names if name not in ("temperature", "k_r", *for_size)]
-        self.has_unadjusted = has_budget and bool(adjustments)
-        self._zeroed = adjustments if has_budget else []
-        self.varying = tuple(n for n in self.names if len({*self.options[n], *[0.0] * (n in self._zeroed)}) > 1)
-        unadjusted = product(*((0.0,) if name in self._zeroed else self.options[name] for name in self.score_names))
-        self.score_settings = list(dict.fromkeys([*self._combinations(self.score_names), *unadjusted]))
+        self._budgeted = adjustments if has_budget else []
+        self.has_unadjusted = bool(self._budgeted)
+        self.varying = tuple(name for name in self.names if self._varies(name))
+        self.score_settings = self._score_settings()
 
-        by_head = penalty is not None and penalty.head is not None and bool({"lam", "k_r"} & set(self.varying))
-        searched = tuple(name for name in self.names if name != "temperature")
-        plan = [
-            ("size", for_size),
-            ("head-tail" if by_head else "class", tuple(n for n in searched if n not in for_size)),
+        self.stages = [
+            self._stage(own_aim, names)
+            for own_aim, names in self._plan(aim, for_size, penalty)
+            if any(name in self.varying for name in names)
         ]
-        plan = [(aim, searched)] if aim else plan
-        self.stages = [self._stage(*step, score, penalty) for step in plan if set(step[1]) & set(self.varying)]
         self.needs_sizes = self.has_unadjusted or any(stage.aim == "size" for stage in self.stages)
+        self.open_ends = self._open_ends(traits.open_ends, penalty)
 
-        ends = {name: score.open_ends().get(keyword, ()) for name, keyword in self.keywords.items()}
-        if penalty is not None and penalty.lam is None and not any(stage.solved for stage in self.stages):
-            ends["lam"] = (self.options["lam"][-1],)
-        self.open_ends = [(n, e, e * 2 if e == max(self.options[n]) else e / 2) for n in ends for e in ends[n]]
+    def _varies(self, name: str) -> bool:
+        values = set(self.options[name])
+        if name in self._budgeted:
+            values.add(0.0)
+        return len(values) > 1
+
+    def _score_settings(self) -> list[tuple[float, ...]]:
+        """Every combination of the score's values, and then those of the unadjusted score that are new."""
+        unadjusted = {name: [0.0] for name in self._budgeted}
+        values = [unadjusted.get(name, self.options[name]) for name in self.score_names]
+        return list(dict.fromkeys([*self._combinations(self.score_names), *product(*values)]))
 
     def _combinations(self, names: Sequence[str]) -> list[tuple[float, ...]]:
         return list(product(*(self.options[name] for name in names)))
 
-    def _stage(self, aim: str, names: tuple[str, ...], score: Score, penalty: Penalty | None) -> Stage:
-        budgeted, tunes_penalty = bool(set(names) & set(self._zeroed)), penalty is not None and "k_r" in names
-        zeroed = [*self._zeroed, "lam"] if tunes_penalty else self._zeroed
-        unadjusted = tuple(0.0 if name in zeroed else self.options[name][0] for name in names)
-        if penalty is None or not tunes_penalty:
+    def _plan(
+        self, aim: str | None, for_size: tuple[str, ...], penalty: Penalty | None
+    ) -> list[tuple[str, tuple[str, ...]]]:
+        """Each search's aim and names. Unless the user names an `aim`, size comes first and then balance."""
+        searched = tuple(name for name in self.names if name != "temperature")
+        if aim is not None:
+            return [(aim, searched)]
+        for_balance = tuple(name for name in searched if name not in for_size)
+        tunes_penalty = "lam" in self.varying or "k_r" in self.varying
+        if penalty is not None and penalty.head is not None and tunes_penalty:
+            return [("size", for_size), ("head-tail", for_balance)]
+        return [("size", for_size), ("class", for_balance)]
+
+    def _stage(self, aim: str, names: tuple[str, ...]) -> Stage:
+        is_budgeted = any(name in self._budgeted for name in names)
+        unadjusted = {name: self.options[name][0] for name in names}
+        unadjusted |= {name: 0.0 for name in names if name in self._budgeted}
+        search = self.penalty_search
+        if search is None or "k_r" not in names:
             listed = self._combinations(names)
-            return Stage(aim, names, listed, [], [1.0] * len(listed), unadjusted, budgeted)
-        search, of_score = penalty.search(score, aim, budgeted), self._combinations(names[:-2])
-        pairs = [list(product(of_score, some)) for some in search]
-        listed, solved = ([(*own, each.lam, each.k_r) for own, each in some] for some in pairs)
-        handicaps = [each.handicap for some in pairs for _, each in some]
-        return Stage(aim, names, listed, solved, handicaps, unadjusted, budgeted)
+            return Stage(aim, names, listed, [], [1.0] * len(listed), tuple(unadjusted.values()), is_budgeted)
+
+        unadjusted["lam"] = 0.0
+        of_score = self._combinations(names[:-2])  # the penalty's two come last
+        listed_pairs = list(product(of_score, search.listed(aim, is_budgeted)))
+        solved_pairs = list(product(of_score, search.solved(aim)))
+        return Stage(
+            aim=aim,
+            names=names,
+            listed=[(*values, candidate.lam, candidate.k_r) for values, candidate in listed_pairs],
+            solved=[(*values, candidate.lam, candidate.k_r) for values, candidate in solved_pairs],
+            handicaps=[candidate.handicap for _, candidate in listed_pairs + solved_pairs],
+            unadjusted=tuple(unadjusted.values()),
+            is_budgeted=is_budgeted,
+        )
+
+    def _open_ends(self, of_score: Mapping[str, Sequence[float]], penalty: Penalty | None) -> list[OpenEnd]:
+        ends = {name: of_score.get(keyword, ()) for name, keyword in self.keywords.items()}
+        if penalty is not None and penalty.lam is None and not any(stage.solved for stage in self.stages):
+            ends["lam"] = self.options["lam"][-1:]
+        found = []
+        for name, values in ends.items():
+            for value in values:
+                is_largest = value == max(self.options[name])
+                found.append(OpenEnd(name, value, beyond=value * 2 if is_largest else value / 2))
+        return found
 
     def weakest(self, like: Tensor) -> Tensor:
         """`[1, P]`: the first setting."""
@@ -116,3 +164,24 @@ class Grid:
         if name not in self.varying:
             return column.flatten(0, -2)[:1]
         return column[0] if column.ndim == 3 and column.shape[0] == 1 else column
+
+
+def _score_keywords(
+    options: Mapping[str, Sequence[float]], tuned_for_size: Sequence[str], of_penalty: Mapping[str, Sequence[float]]
+) -> dict[str, str]:
+    """The score's keywords by their names in a setting. Beside a penalty's `lam`, that of RAPS is `score_lam`."""
+    keywords = {}
+    for keyword, values in options.items():
+        name = keyword
+        if keyword in of_penalty and keyword in tuned_for_size:
+            name = f"score_{keyword}"
+        if name in of_penalty:
+            raise ValueError(f"The score and the penalty both tune `{name}`. Rename the score's.")
+        if not len(values):
+            raise ValueError(f"The score's grid for `{name}` is empty. Give it at least one value.")
+        keywords[name] = keyword
+    return keywords
+
+
+def _as_numbers(name: str, values: Sequence[float]) -> list[float]:
+    return [number(name, value, -torch.inf) for value in values]

@@ -1,6 +1,7 @@
 """A predictor as the engine sees it: its parts and its options."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
@@ -9,11 +10,12 @@ from tacp_torch.engine.grid import Grid
 from tacp_torch.longtail import head_flags
 from tacp_torch.ops.placement import constant
 from tacp_torch.penalties import Penalty
+from tacp_torch.penalties.base import penaliser_of
 from tacp_torch.quantiles import Quantile
 from tacp_torch.quantiles.base import thresholder_of
-from tacp_torch.quantiles.thresholder import Thresholder
 from tacp_torch.scaling import ClassScaling
 from tacp_torch.scores import Rows, Score
+from tacp_torch.scores.base import scorer_of
 from tacp_torch.scores.scored import Scored
 from tacp_torch.support.part import is_built_in
 
@@ -28,8 +30,9 @@ _SLOTS: dict[str, tuple[type, str]] = {
 }
 
 
-class Method(NamedTuple):
-    """`ConformalPredictor` describes the fields. There are no properties, which PyTorch 2.8 could not compile."""
+@dataclass
+class Method:
+    """`ConformalPredictor` describes the fields. Each part is wrapped, so that nothing else asks whose it is."""
 
     score: Score
     penalty: Penalty | None
@@ -44,9 +47,13 @@ class Method(NamedTuple):
     are_probs: bool
     allow_empty: bool
     validate_args: bool
-    uses_draws: bool
     grid: Grid
-    thresholder: Thresholder
+
+    def __post_init__(self) -> None:
+        self.scorer = scorer_of(self.score)
+        self.penaliser = None if self.penalty is None else penaliser_of(self.penalty)
+        self.thresholder = thresholder_of(self.quantile, self.alpha)
+        self.uses_draws = self.score.randomized or (self.penalty is not None and self.penalty.randomized)
 
     @staticmethod
     def of(p: "ConformalPredictor") -> "Method":
@@ -65,9 +72,7 @@ class Method(NamedTuple):
             are_probs=p.inputs == "probs",
             allow_empty=p.allow_empty,
             validate_args=p.validate_args,
-            uses_draws=score.randomized or (penalty is not None and penalty.randomized),
             grid=p.calibration.grid,
-            thresholder=thresholder_of(p.quantile, p.alpha),
         )
 
     def parts(self) -> list[Score | Penalty | Quantile | ClassScaling]:
@@ -95,7 +100,7 @@ class Method(NamedTuple):
 
     def scored(self, rows: Rows, settings: Tensor) -> Scored:
         """Every label's score before any penalty, under the tunable values `settings` `[T, n or 1, P]`."""
-        return self.score.evaluate(rows, self.grid.for_score(settings), self.max_size)
+        return self.scorer.evaluate(rows, self.grid.for_score(settings), self.max_size)
 
 
 def check_parts(score: Any, penalty: Any, quantile: Any, scaling: Any) -> None:

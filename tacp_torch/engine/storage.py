@@ -1,6 +1,7 @@
 """A predictor's calibration as buffers, which a `state_dict` and a pickle carry."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
@@ -105,7 +106,10 @@ class Storage(Part):
         calibration, known = stored.calibration, self._ordered
         assert calibration.kept is not None
         if known is None or known[0] is not stored:
-            known = stored, OrderedScores.of(calibration.kept, self._method.thresholder, calibration.settings.shape[1])
+            known = (
+                stored,
+                OrderedScores.of(calibration.kept, replace(self._method).thresholder, calibration.settings.shape[1]),
+            )
             if can_check(stored.limits):
                 self._ordered = known
         return known[1]
@@ -142,7 +146,10 @@ class Storage(Part):
 
     def _read(self, buffers: Mapping[str, Any], may_wait: bool, shares_threshold: bool = False) -> Stored:
         limits, ids, max_ranks, settings = (buffers[name] for name in ("limits", "group_ids", "max_ranks", "settings"))
-        shape, method = (buffers["used"].shape[0], 1 if ids is None else ids.shape[0], limits.shape[-1]), self._method
+        shape, method = (
+            (buffers["used"].shape[0], 1 if ids is None else ids.shape[0], limits.shape[-1]),
+            replace(self._method),
+        )
         thresholds = Thresholds(limits, max_ranks if max_ranks.numel() else None, buffers["lam"])
         thresholds = thresholds.map(lambda part: part.view(shape))
         if not shares_threshold and may_read(limits, may_wait):

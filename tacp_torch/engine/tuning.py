@@ -13,7 +13,7 @@ from tacp_torch.engine.sample import rows_for_sizes
 from tacp_torch.metrics.functional import cov_gap, cov_gap_ht
 from tacp_torch.ops.memory import chunks
 from tacp_torch.ops.placement import alike, constant, may_read
-from tacp_torch.penalties.balancing import BalancedPenalty
+from tacp_torch.penalties.search import BalancingSearch
 from tacp_torch.quantiles import TrueScores
 from tacp_torch.support.warning import Troubles
 
@@ -86,16 +86,18 @@ def _choose(
 
 def _with_balancing_lam(method: Method, data: CalibrationScores, mask: Tensor, candidates: Tensor, aim: str) -> Tensor:
     """`candidates` `[G, T or 1, P]` as `[G, T, P]`, each with the λ at which the penalty balances head and tail."""
-    assert isinstance(method.penalty, BalancedPenalty)
+    search, penaliser = method.grid.penalty_search, method.penaliser
+    assert isinstance(search, BalancingSearch)
+    assert penaliser is not None
     head, lam = method.tuned_head(data.u), data.u.new_empty(len(candidates), len(mask), 1)
     for trials in chunks(len(mask), 48 * mask.shape[1], mask):
         for some in chunks(len(candidates), 48 * mask[trials].numel(), mask):
             settings = candidates[some] if candidates.shape[1] == 1 else candidates[some, trials]
             scores = data.true_labels(method, settings[:, :, None])[0][..., 0]
             rows = TrueScores(scores, data.labels, data.ranks, mask[trials], data.num_classes, 0, method.confidence)
-            lam[some, trials] = method.penalty.balancing_lam(
-                rows, data.u, head, settings[:, :1, -1:], method.alpha, aim
-            )
+            k_r = settings[:, :1, -1:]
+            terms = penaliser.term(data.ranks, data.labels, data.u, k_r.new_ones(()), k_r)
+            lam[some, trials] = search.balancing_lam(rows, terms, head, method.alpha, aim)
     return method.grid.changed(candidates, ["lam"], lam)
 
 

@@ -95,7 +95,7 @@ def _expected_of_cells(
     band_of_class: np.ndarray | None,
     sums: list[np.ndarray] | None,
 ) -> _Expected:
-    """`calibrated` counts the calibration rows. `sums` are those of their weights and of their squares, if they have any."""
+    """`calibrated` counts the calibration rows. `sums` are of their weights and of the squares, if they have any."""
     cell = np.arange(len(subset.classes)) if promise.whose == "each class" else np.zeros_like(subset.classes)
     if promise.whose == "each band" and band_of_class is not None:
         cell = band_of_class[subset.classes]

@@ -1,26 +1,18 @@
 """What a rank penalty is, and how to write one."""
 
 from collections.abc import Sequence
-from itertools import product
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from tacp_torch.penalties.penaliser import Penaliser, UsersPenaliser
+from tacp_torch.penalties.search import Search
 from tacp_torch.scores import Score
 from tacp_torch.support.arguments import Tunable, grid_values
 from tacp_torch.support.inputs import working_dtype
-from tacp_torch.support.part import Part
+from tacp_torch.support.part import Part, has_own_formula
 
 K_R = tuple(float(rank) for rank in range(1, 16))
-
-
-class Candidate(NamedTuple):
-    """A setting for tuning to try. Its gap counts `handicap` times."""
-
-    lam: float
-    k_r: float
-    handicap: float = 1.0
 
 
 class Penalty(Part):
@@ -80,27 +72,19 @@ class Penalty(Part):
             u = torch.rand_like(ranks[..., 0]) if self.randomized else ranks.new_zeros(())
         u = torch.as_tensor(u).to(ranks)[..., None]
         labels = torch.arange(ranks.shape[-1], device=ranks.device)
-        return self.weighted_term(
-            ranks, labels, u, ranks.new_full((), self._lams[0]), ranks.new_full((), self._k_rs[0])
-        )
+        lam, k_r = ranks.new_full((), self._lams[0]), ranks.new_full((), self._k_rs[0])
+        return penaliser_of(self).term(ranks, labels, u, lam, k_r)
 
-    def tunable_values(self, score: Score) -> dict[str, Sequence[float]]:
-        """The grids of `lam` and `k_r`, weakest first. For the engine."""
-        return {"lam": self._lams or sorted(map(float, self.default_lam(score))), "k_r": self._k_rs}
+    def _penaliser(self) -> Penaliser:
+        return Penaliser(self)
 
-    def search(self, score: Score, aim: str, budgeted: bool) -> tuple[list[Candidate], list[Candidate]]:
-        """The settings to try, weakest first; and others whose `lam` is to be solved for. For the engine."""
-        return [Candidate(*pair) for pair in product(*self.tunable_values(score).values())], []
+    def _search(self, score: Score) -> Search:
+        return Search(self._lams or sorted(map(float, self.default_lam(score))), self._k_rs)
 
-    def class_weights(self) -> Tensor | None:
-        """`[K]`, if the penalty depends on a label only through these. For the engine."""
-        return None
 
-    def weighted_term(self, ranks: Tensor, labels: Tensor, u: Tensor | None, lam: Tensor, k_r: Tensor) -> Tensor:
-        """lam · `compute`. For the engine."""
-        if u is None or not self.randomized:
-            u = ranks.new_zeros(()) if u is None else torch.zeros_like(u)
-        if self.is_users_own:  # which may write to its arguments, or give NaN
-            terms = self.compute(ranks.clone(), labels.clone(), u.clone(), k_r.clone())
-            return terms.detach().to(ranks.dtype).nan_to_num(0) * lam
-        return self.compute(ranks, labels, u, k_r) * lam
+def penaliser_of(penalty: Penalty) -> Penaliser:
+    return UsersPenaliser(penalty) if has_own_formula(penalty) else penalty._penaliser()
+
+
+def search_of(penalty: Penalty, score: Score) -> Search:
+    return penalty._search(score)

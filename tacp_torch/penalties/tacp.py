@@ -6,9 +6,25 @@ import torch
 from torch import Tensor
 
 from tacp_torch.longtail import head_flags
-from tacp_torch.penalties.balancing import BalancedPenalty
+from tacp_torch.penalties.base import Penalty
+from tacp_torch.penalties.penaliser import Penaliser
+from tacp_torch.penalties.search import BalancingSearch, Search
 from tacp_torch.scores import Score
 from tacp_torch.support.arguments import PerClass, Tunable, per_class
+from tacp_torch.support.part import has_own_formula, is_built_in
+
+
+class BalancedPenalty(Penalty):
+    """A penalty whose λ can be solved for. That happens only if no grid is given, and the formula is ours."""
+
+    _touches_tail = False
+
+    def _search(self, score: Score) -> Search:
+        paper = super()._search(score)
+        if self.lam is not None or has_own_formula(self) or not is_built_in(type(self).default_lam):
+            return paper
+        has_head = self.head is not None
+        return BalancingSearch(paper, frees_k_r=self.k_r is None, has_head=has_head, touches_tail=self._touches_tail)
 
 
 class TACP(BalancedPenalty):
@@ -48,8 +64,8 @@ class TACP(BalancedPenalty):
         excess = ranks - k_r + u if self.randomized else ranks - k_r
         return excess.clamp_min_(0) * self.head.to(ranks.device, ranks.dtype)[labels]
 
-    def class_weights(self) -> Tensor | None:
-        return None if self.is_users_own else self.head
+    def _penaliser(self) -> Penaliser:
+        return Penaliser(self, class_weights=self.head)
 
 
 class SoftTACP(BalancedPenalty):
@@ -62,7 +78,7 @@ class SoftTACP(BalancedPenalty):
     """
 
     prior: Tensor
-    touches_tail = True
+    _touches_tail = True
 
     def __init__(self, class_counts: PerClass, *, lam: Tunable = None, k_r: Tunable = None) -> None:
         super().__init__(lam=lam, k_r=k_r)
@@ -74,8 +90,8 @@ class SoftTACP(BalancedPenalty):
     def compute(self, ranks: Tensor, labels: Tensor, u: Tensor, k_r: Tensor) -> Tensor:
         return (ranks - k_r).clamp_min_(0) * self.prior.to(ranks.device, ranks.dtype)[labels]
 
-    def class_weights(self) -> Tensor | None:
-        return None if self.is_users_own else self.prior
+    def _penaliser(self) -> Penaliser:
+        return Penaliser(self, class_weights=self.prior)
 
     def default_lam(self, score: Score) -> Sequence[float]:
         if score.scale == "probability":

@@ -26,14 +26,21 @@ def rows_needed(alpha: float) -> int:
 
 
 def largest_lam(scores: Tensor, terms: Tensor, threshold: Tensor) -> Tensor:
-    """For each row, a λ up to which scores + terms · λ ≤ threshold holds in floats: +∞ if for all, −∞ if for none.
+    """For each row, the largest λ ≥ 0 at which score + λ · term ≤ threshold still holds in floating point.
 
-    It is (threshold − score) / term, less a few roundings.
+    That is (threshold − score) / term. It is +∞ for a row that pays no penalty, and −∞ for a row that is above the
+    threshold even without one.
+
+    >>> largest_lam(torch.tensor([1.0, 1.0, 4.0]), torch.tensor([2.0, 0.0, 2.0]), torch.tensor(3.0))
+    tensor([1.0000,    inf,   -inf])
     """
+    floats = torch.finfo(scores.dtype)
     room = threshold - scores
-    lam = (room / terms).mul_(1 - 4 * torch.finfo(room.dtype).eps).nan_to_num_(math.inf, math.inf, -math.inf)
-    lam = torch.nn.functional.threshold(lam, torch.finfo(room.dtype).tiny / torch.finfo(room.dtype).eps, 0)
-    return torch.minimum(lam, room.nan_to_num_(0).sign_().add_(0.5).mul_(math.inf))
+    lam = room / terms
+    lam *= 1 - 4 * floats.eps  # the product and the sum will round too
+    lam.nan_to_num_(math.inf, math.inf, -math.inf)  # 0 / 0 is a row on the threshold that pays nothing
+    lam.masked_fill_(lam <= floats.tiny / floats.eps, 0)  # some devices round a product with so small a λ to 0
+    return lam.masked_fill_(room < 0, -math.inf)
 
 
 def divide_up(numerator: Tensor, denominator: Tensor | int) -> Tensor:

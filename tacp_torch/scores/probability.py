@@ -6,8 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tacp_torch.scores.base import Score, Setting
+from tacp_torch.scores.base import Score
 from tacp_torch.scores.rows import Rows
+from tacp_torch.scores.scorer import Setting, Traits
 from tacp_torch.support.arguments import PerClass, Tunable, grid_values, per_class
 
 GAMMAS = tuple(step / 4 for step in range(13))
@@ -22,7 +23,7 @@ class LAC(Score):
     tensor([0.5000, 0.7000, 0.8000])
     """
 
-    offset, is_mass = 1.0, True
+    offset = 1.0
 
     def __init__(self, *, temperature: Tunable = 1.0) -> None:
         super().__init__(randomized=False, temperature=temperature)
@@ -34,8 +35,13 @@ class LAC(Score):
     def upper_bound(self, num_classes: int) -> float:
         return 1.0
 
-    def least_log_probs(self, thresholds: Tensor, setting: Setting) -> Tensor:
-        return thresholds.neg().log()
+    def _traits(self) -> Traits:
+        traits = super()._traits()
+        traits.is_mass, traits.log_factors = True, self._log_factors
+        return traits
+
+    def _log_factors(self, setting: Setting) -> float:
+        return 0.0
 
 
 class PAS(Score):
@@ -53,7 +59,6 @@ class PAS(Score):
     tensor([-0.8333, -1.0000, -2.0000])
     """
 
-    is_mass = True
     rarity: Tensor
     log_weights: Tensor
 
@@ -80,7 +85,7 @@ class PAS(Score):
             self._constant("log_weights", torch.tensor(np.log(factors).tolist(), dtype=torch.float32))
 
     def compute(self, rows: Rows, gamma: Tensor) -> Tensor:
-        return rows.probs * self._log_factors(gamma).exp().neg()
+        return rows.probs * self._log_factors({"gamma": gamma}).exp().neg()
 
     def upper_bound(self, num_classes: int) -> float:
         return 0.0
@@ -88,12 +93,14 @@ class PAS(Score):
     def grid(self) -> dict[str, Sequence[float]]:
         return {"gamma": self._gammas}
 
-    def open_ends(self) -> dict[str, tuple[float, ...]]:
-        return super().open_ends() | ({"gamma": GAMMAS[-1:]} if self.gamma is None else {})
+    def _traits(self) -> Traits:
+        traits = super()._traits()
+        traits.is_mass, traits.log_factors = True, self._log_factors
+        if self.gamma is None:
+            traits.open_ends["gamma"] = GAMMAS[-1:]
+        return traits
 
-    def least_log_probs(self, thresholds: Tensor, setting: Setting) -> Tensor:
-        return thresholds.neg().log() - self._log_factors(setting["gamma"])
-
-    def _log_factors(self, gamma: Tensor) -> Tensor:
+    def _log_factors(self, setting: Setting) -> Tensor:
         """log(w / π^γ) of each class, capped so that it cannot overflow."""
+        gamma = setting["gamma"]
         return (gamma * self.rarity.to(gamma.device) + self.log_weights.to(gamma.device)).clamp(max=87)

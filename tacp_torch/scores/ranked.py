@@ -9,9 +9,28 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from tacp_torch.scores.base import SLACK, RankScore, Setting
+from tacp_torch.scores.base import Score
 from tacp_torch.scores.places import Places
+from tacp_torch.scores.rows import Rows
+from tacp_torch.scores.scored import ScoredPlaces
+from tacp_torch.scores.scorer import Setting, Traits
 from tacp_torch.support.arguments import Tunable, grid_values, integer
+
+
+class RankScore(Score):
+    """A built-in score that depends on a label only through its place in the row, and never falls as rank grows."""
+
+    def compute(self, rows: Rows, *args: Any, **setting: Any) -> Tensor:
+        return ScoredPlaces(rows, lambda at: self._at_places(at, setting)).by_label()
+
+    def _at_places(self, at: Places, setting: Setting) -> Tensor:
+        """The score less `offset`."""
+        raise NotImplementedError
+
+    def _traits(self) -> Traits:
+        traits = super()._traits()
+        traits.at_places = self._at_places
+        return traits
 
 
 class APS(RankScore):
@@ -21,17 +40,25 @@ class APS(RankScore):
     tensor([0.2500, 0.6500, 0.9000])
     """
 
-    offset, is_mass = 1.0, True
+    offset = 1.0
 
     def __init__(self, *, randomized: bool = True, temperature: Tunable = 1.0) -> None:
         super().__init__(randomized=randomized, temperature=temperature)
 
-    @staticmethod
-    def at_places(at: Places) -> Tensor:
-        return at.prob * (at.u - 1) - at.mass_below
+    def _at_places(self, at: Places, setting: Setting) -> Tensor:
+        return _aps_less_one(at)
 
     def upper_bound(self, num_classes: int) -> float:
         return 1.0
+
+    def _traits(self) -> Traits:
+        traits = super()._traits()
+        traits.is_mass = True
+        return traits
+
+
+def _aps_less_one(at: Places) -> Tensor:
+    return at.prob * (at.u - 1) - at.mass_below
 
 
 class Regularised(RankScore):
@@ -56,20 +83,19 @@ class Regularised(RankScore):
     def grid(self) -> dict[str, Sequence[float]]:
         return {"lam": self._lams} if self._lams else {}
 
-    def open_ends(self) -> dict[str, tuple[float, ...]]:
-        return super().open_ends() | ({"lam": (self._lams[0], self._lams[-1])} if self.lam is None else {})
+    def _traits(self) -> Traits:
+        traits = super()._traits()
+        traits.rank_cost = self._rank_cost
+        if self.lam is None:
+            traits.open_ends["lam"] = (self._lams[0], self._lams[-1])
+        return traits
 
-    def steps(self, rank: Tensor) -> Tensor:
-        """How many times a label at `rank` pays `lam`, if u = 1. For the engine."""
+    def _lam_in(self, setting: Setting) -> Tensor | float:
+        return setting["lam"] if self._lams and "lam" in setting else self.lam
+
+    def _rank_cost(self, rank: Tensor, setting: Setting) -> Tensor:
+        """What a label at `rank` pays, if u = 1."""
         raise NotImplementedError
-
-    def with_slack(self, scores: Tensor, ranks: Any, setting: Setting) -> Tensor:
-        """Only the mass gets the slack. On the cost of rank, it would hide an overconfident model's masses."""
-        if self.is_users_own:
-            return super().with_slack(scores, ranks, setting)
-        cost = self.steps(ranks) * setting.get("lam", self.lam)
-        mass = (cost - scores).abs().clamp(max=1)
-        return scores - (SLACK[scores.dtype] * mass + torch.finfo(scores.dtype).eps * cost)
 
 
 class RAPS(Regularised):
@@ -87,20 +113,32 @@ class RAPS(Regularised):
         super().__init__(lam, (0.001, 0.01, 0.1, 0.2, 0.5), randomized, temperature)
         self.k_reg = integer("k_reg", k_reg)
 
-    def steps(self, rank: Tensor) -> Tensor:
-        return (rank - self.k_reg).clamp(min=0)
+    def _rank_cost(self, rank: Tensor, setting: Setting) -> Tensor:
+        return (rank - self.k_reg).clamp(min=0) * self._lam_in(setting)
 
-    def at_places(self, at: Places, lam: Tensor | None = None) -> Tensor:
-        aps, term = APS.at_places(at), self.steps(at.rank) * (self.lam if lam is None else lam)
+    def _at_places(self, at: Places, setting: Setting) -> Tensor:
+        aps, cost = _aps_less_one(at), self._rank_cost(at.rank, setting)
         if aps.dtype == torch.float32:
-            # The term would round a tiny mass away, and all rows would tie at each rank. So the masses that float64
-            # still tells apart, 2⁻⁵⁴ to 2⁻¹⁹ of the term, are spread by their logarithm over the last digits.
-            octaves = aps.neg().clamp(min=1e-37).log2() + (54 - term.clamp(min=1e-37).log2())
-            aps = torch.minimum(aps, octaves * (term * (-(2**-19) / 35)))
-        return aps + term
+            aps = torch.minimum(aps, _visible_beside(cost, aps))
+        return aps + cost
 
     def upper_bound(self, num_classes: int) -> float:
         return 1 + self._largest_lam * max(num_classes - self.k_reg, 0)
+
+
+def _visible_beside(cost: Tensor, aps: Tensor) -> Tensor:
+    """A stand-in for `aps`, which is minus a mass, that float32 does not round away when it is added to `cost`.
+
+    An overconfident model's masses are far below the cost of a rank. The sum would then be the cost alone, and all
+    rows would tie at each rank. Float64 tells masses apart down to 2⁻⁵⁴ of the cost. So a mass between 2⁻⁵⁴ and
+    2⁻¹⁹ of the cost is replaced by one between 0 and 2⁻¹⁹ of it, in proportion to its logarithm. That keeps the order,
+    and any larger mass exceeds its stand-in.
+    """
+    least, most = 54, 19  # as powers of ½
+    log_mass, log_cost = aps.neg().clamp(min=1e-37).log2(), cost.clamp(min=1e-37).log2()
+    doublings = log_mass + (least - log_cost)  # from the least mass up to this one
+    step = cost * (2**-most / (least - most))  # what each doubling adds
+    return -(doublings * step)
 
 
 class TopK(RankScore):
@@ -118,11 +156,13 @@ class TopK(RankScore):
         super().__init__(randomized=randomized, temperature=temperature)
         self._temperatures = (1.0,)
 
-    def at_places(self, at: Places) -> Tensor:
+    def _at_places(self, at: Places, setting: Setting) -> Tensor:
         return at.rank + at.u
 
-    def with_slack(self, scores: Tensor, ranks: Any, setting: Setting) -> Tensor:
-        return super().with_slack(scores, ranks, setting) if self.is_users_own else scores  # one sum rounds alike
+    def _traits(self) -> Traits:
+        traits = super()._traits()
+        traits.rounds_alike = True  # it is one sum
+        return traits
 
     def upper_bound(self, num_classes: int) -> float:
         return num_classes + 1.0
@@ -142,12 +182,12 @@ class SAPS(Regularised):
         if self._largest_lam >= 0.1:  # a step in rank is then nearer to TopK's 1 than to RAPS's 0.01
             self.scale = "rank"
 
-    def steps(self, rank: Tensor) -> Tensor:
-        return rank - 1
+    def _rank_cost(self, rank: Tensor, setting: Setting) -> Tensor:
+        return (rank - 1) * self._lam_in(setting)
 
-    def at_places(self, at: Places, lam: Tensor | None = None) -> Tensor:
+    def _at_places(self, at: Places, setting: Setting) -> Tensor:
         top, _, rest = at.leaders()
-        later = (at.rank - 2 + at.u) * (self.lam if lam is None else lam)
+        later = (at.rank - 2 + at.u) * self._lam_in(setting)
         return torch.where(at.rank <= 1, (at.u - 1) * top, later) - rest
 
     def upper_bound(self, num_classes: int) -> float:
@@ -166,7 +206,7 @@ class Margin(RankScore):
     def __init__(self, *, temperature: Tunable = 1.0) -> None:
         super().__init__(randomized=False, temperature=temperature)
 
-    def at_places(self, at: Places) -> Tensor:
+    def _at_places(self, at: Places, setting: Setting) -> Tensor:
         top, second, rest = at.leaders()
         others = torch.where(at.prob == top, 1, (rest + at.prob).clamp(max=1))  # a tie is exactly 0
         return -torch.where(at.rank <= 1, 1 + (top - second), others)

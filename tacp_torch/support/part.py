@@ -38,11 +38,9 @@ class Part(nn.Module):
     _assigned: tuple[str, ...] = ()  # constants that the user has replaced, which are then saved
     _frozen = False  # thresholds depend on its constants
     file_format = 1  # the first that can hold this part
-    is_users_own = False  # its formula is, and so gets checks and no shortcut
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
-        cls.is_users_own = hasattr(cls, "compute") and not is_built_in(cls.compute)
         if "__init__" in cls.__dict__:
             cls.__init__ = _recording(cls.__init__)  # type: ignore[method-assign]
 
