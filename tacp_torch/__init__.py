@@ -25,7 +25,7 @@ moved.install()
 def __getattr__(name: str) -> Any:
     if name == "__version__":
         return import_module("importlib.metadata").version("tacp-torch")
-    if name in moved.MOVED:
+    if name in moved.MOVED or name == "calibrator":
         return import_module(f"{__name__}.{name}")
     if name not in _HOME:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

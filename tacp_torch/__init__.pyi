@@ -1,10 +1,10 @@
 # The public names. `__init__.py` reads this file, and so do type checkers and the API reference.
 
+from tacp_torch.calibrator import Calibrator as Calibrator
 from tacp_torch.comparison import Comparison as Comparison
 from tacp_torch.comparison import Frontier as Frontier
 from tacp_torch.comparison import compare as compare
 from tacp_torch.comparison import frontier as frontier
-from tacp_torch.engine.calibrator import Calibrator as Calibrator
 from tacp_torch.export import export_onnx as export_onnx
 from tacp_torch.lightning import ConformalCallback as ConformalCallback
 from tacp_torch.longtail import frequency_bands as frequency_bands

@@ -8,15 +8,22 @@ from typing import Any, ClassVar, Literal
 import torch
 from torch import Tensor
 
-from tacp_torch.engine.calibrator import Calibrator, calibrate_predictor
-from tacp_torch.engine.fitting import at_another_alpha
-from tacp_torch.engine.guarantee import check_confidence, guarantee_of
+from tacp_torch.engine.diagnostics.row_summary import row_summary
+from tacp_torch.engine.fitting.accumulator import Accumulator
+from tacp_torch.engine.fitting.calibration_scores import CalibrationScores
+from tacp_torch.engine.fitting.fit import at_another_alpha, calibrate
+from tacp_torch.engine.fitting.labelled import as_labelled
+from tacp_torch.engine.fitting.scaled import with_scaling
+from tacp_torch.engine.grid import Grid
+from tacp_torch.engine.guarantee import check_confidence, guarantee_of, promises_of
 from tacp_torch.engine.method import Method, check_parts
-from tacp_torch.engine.prediction import predict
-from tacp_torch.engine.storage import Storage
+from tacp_torch.engine.rules.prediction import predict
+from tacp_torch.engine.storage.buffers import Storage
+from tacp_torch.engine.storage.description import Description
 from tacp_torch.longtail import frequency_bands
-from tacp_torch.metrics.band_summary import BandSummary, summarise_bands
-from tacp_torch.ops.draws import checked_seed, fresh_draws
+from tacp_torch.metrics.band_summary import BandSummary, ByClass, band_table, summarise_bands
+from tacp_torch.metrics.bands import bands_of
+from tacp_torch.ops.draws import checked_seed, fresh_draws, seed_from
 from tacp_torch.penalties import Penalty
 from tacp_torch.quantiles import CoverageFloor, PartialPooling, Quantile, Standard
 from tacp_torch.saving import save
@@ -25,7 +32,7 @@ from tacp_torch.scores import PAS, Score
 from tacp_torch.support.arguments import PerClass, integer, miscoverage, number, one_of
 from tacp_torch.support.class_names import checked_names
 from tacp_torch.support.inputs import as_mask, as_rows, as_tensor, check_trials_have, labelled_rows
-from tacp_torch.support.part import Part, replica
+from tacp_torch.support.part import Part, moved_to, replica
 from tacp_torch.support.warning import warn
 
 
@@ -119,10 +126,10 @@ class ConformalPredictor(Part):
         self.validate_args = bool(validate_args)
         self.seed = checked_seed(seed)
         self.calibration = Storage()
-        self.calibration.bind(self)
+        self._bind()
         self.class_names = class_names
         if confidence is not None:
-            check_confidence(Method.of(self))
+            check_confidence(method_of(self))
         if size_budget is not None and not self.calibration.grid.has_unadjusted:
             cause = "`size_budget` has no effect without a penalty or a tunable score such as PAS."
             warn(cause, "Leave it out.", kind="idle-budget")
@@ -155,14 +162,17 @@ class ConformalPredictor(Part):
             groups: An integer for each row, such as its site. The method is calibrated within each group, and
                 prediction needs the new rows' groups. Finding the groups waits for the device.
         """
-        calibrator = Calibrator(self, generator=generator, ignore_index=ignore_index)
-        calibrator.update(logits, labels, u=u, weights=weights, groups=groups)
-        data, batched = calibrator.scores(), False
+        classes = self.calibration.built_for
+        rows, lead = as_labelled(logits, labels, u, weights, groups, self.class_dim, classes, self.validate_args)
+        checked_names(self.class_names, rows.values.shape[-1])
+        kept = labelled_rows(rows.labels, ignore_index)
+        method = method_of(moved_to(self, rows.values.device))
+        accumulator = Accumulator(method, seed_from(generator, self.seed))
+        accumulator.add(method, rows.select(kept))
+        data, batched = accumulator.scores(method), False
         if mask is not None:
-            lead = as_tensor("labels", labels).shape
             batched = as_tensor("mask", mask).ndim > len(lead)
-            mask = as_mask("mask", mask, lead, data.u.device)
-            mask = mask[:, labelled_rows(as_tensor("labels", labels).flatten().to(mask.device).long(), ignore_index)]
+            mask = as_mask("mask", mask, lead, data.u.device)[:, kept]
             if self.validate_args:
                 check_trials_have("mask", mask, "calibration")
         calibrate_predictor(self, data, mask, batched=batched)
@@ -245,8 +255,8 @@ class ConformalPredictor(Part):
         """A copy whose thresholds are taken at `alpha`, on the same rows and under the same tuned values."""
         stored, other = self.calibration.current(), replica(self)
         other.override_argument("alpha", miscoverage(alpha))
-        other.calibration.bind(other)
-        calibration = at_another_alpha(Method.of(other), stored.calibration)
+        other._bind()
+        calibration = at_another_alpha(method_of(other), stored.calibration)
         other.calibration.keep(calibration, bool(stored.trial_shape), self.validate_args, self.calibration.row_summary)
         return other
 
@@ -276,7 +286,7 @@ class ConformalPredictor(Part):
         state = self.calibration
         groups = None if state.group_ids is None else len(state.group_ids)
         unknown = None if state.unknown is None else float(state.unknown.float().mean())
-        return guarantee_of(Method.of(self), state.weights is not None, groups, unknown)
+        return guarantee_of(method_of(self), state.weights is not None, groups, unknown)
 
     @property
     def head(self) -> Tensor | None:
@@ -287,7 +297,7 @@ class ConformalPredictor(Part):
     @property
     def class_counts(self) -> tuple[float, ...] | None:
         """The training counts, if a part was given them."""
-        parts = [vars(part) for part in Method.of(self).parts()]
+        parts = [vars(part) for part in method_of(self).parts()]
         return next((part["class_counts"] for part in parts if "class_counts" in part), None)
 
     @property
@@ -339,7 +349,17 @@ class ConformalPredictor(Part):
         It prints as the table of `tacp inspect`. The bands are the quantile's, or else six by the class counts. Where
         a band's classes differ, as under `PartialPooling`, it holds their median and prints their range.
         """
-        return summarise_bands(self)
+        stored = self.calibration.current()
+        bands = bands_of(self, stored.limits)
+        if bands is None:
+            name = type(self.quantile).__name__
+            raise TypeError(f"{name} has no bands; PartitionWise, PartialPooling, CoverageFloor and TailAware do.")
+        by_class = ByClass(self.thresholds, self.calibration.lam, self.calibration.rows_by_class())
+        numbers = getattr(self.quantile, "group_index", bands.of_class)  # in which `PartitionWise` numbers a head 1
+        summary = summarise_bands(by_class, numbers)
+        if not stored.trial_shape:
+            summary.table = band_table(by_class, bands, promises_of(method_of(self)), self.group_ids)
+        return summary
 
     def extra_repr(self) -> str:
         shown, defaults = {"alpha": self.alpha}, self.defaults()
@@ -357,6 +377,14 @@ class ConformalPredictor(Part):
         tuned = ", ".join(f"{name}={float(self.tuned[name]):g}" for name in self.calibration.grid.varying)
         return f"{text}, calibrated on {int(self.calibration.used.sum())} rows" + (tuned and f", tuned {tuned}")
 
+    def _method(self) -> Method:
+        return method_of(self)
+
+    def _bind(self) -> None:
+        """Work out what follows from the arguments, and tell the storage whose thresholds it holds."""
+        grid = Grid(self.score, self.penalty, self.aim, has_budget=self.size_budget is not None)
+        self.calibration.bind(method_of(self, grid), Description(self, grid.names))
+
     def __getstate__(self) -> dict[str, Any]:
         """The calibration is pickled as its `state_dict`, which every later release reads."""
         state = super().__getstate__()
@@ -370,10 +398,42 @@ class ConformalPredictor(Part):
         if not hasattr(self, "scaling"):  # a subclass's pickle from before there was one
             vars(self)["scaling"] = None
         self.calibration = Storage().to(tensors["limits"].device)
-        self.calibration.bind(self)
+        self._bind()
         self.calibration.restore(tensors, tensors.get("row_summary"))
         for rebuilt in (self.calibration, self.quantile):
             rebuilt.train(self.training).to(tensors["limits"].device)
+
+
+def method_of(predictor: ConformalPredictor, grid: Grid | None = None) -> Method:
+    """What the engine sees of `predictor` as it is now."""
+    return Method(
+        score=predictor.score,
+        penalty=predictor.penalty,
+        quantile=predictor.quantile,
+        scaling=predictor.scaling,
+        alpha=predictor.alpha,
+        confidence=predictor.confidence,
+        tuning=predictor.tuning,
+        size_budget=predictor.size_budget,
+        max_size=predictor.max_size,
+        unknown_index=predictor.unknown_index,
+        are_probs=predictor.inputs == "probs",
+        allow_empty=predictor.allow_empty,
+        validate_args=predictor.validate_args,
+        grid=grid or predictor.calibration.grid,
+    )
+
+
+def calibrate_predictor(
+    predictor: ConformalPredictor, data: CalibrationScores, mask: Tensor | None = None, *, batched: bool = False
+) -> None:
+    """Calibrate on `data`, or on each `mask[t]` of it. The predictor is changed only if all of that succeeds."""
+    method = method_of(moved_to(predictor, data.u.device))
+    if mask is None:
+        mask = torch.ones_like(data.ids, dtype=torch.bool)[None]
+    calibration = calibrate(method, *with_scaling(method, data, mask))
+    summary = None if batched else row_summary(data, mask[0], calibration.group_ids, method.are_probs)
+    predictor.calibration.keep(calibration, batched, method.validate_args, summary)
 
 
 def for_long_tail(

@@ -255,7 +255,7 @@ def test_thresholds_and_scores_are_in_published_units_and_read_only():
 
 
 def test_a_size_budget_samples_the_same_rows_whatever_the_batches(monkeypatch):
-    monkeypatch.setattr("tacp_torch.engine.sample.SAMPLE_ENTRIES", 8 * 300)
+    monkeypatch.setattr("tacp_torch.engine.fitting.sample.SAMPLE_ENTRIES", 8 * 300)
     logits, labels, _ = simulate(3000)
     samples = []
     for size in (3000, 170):

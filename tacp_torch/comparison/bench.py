@@ -13,11 +13,10 @@ from tacp_torch.comparison.entry import Entry
 from tacp_torch.comparison.methods import Candidate
 from tacp_torch.comparison.names import METHODS
 from tacp_torch.comparison.weighted import weighted_trials
-from tacp_torch.engine.method import Method
 from tacp_torch.longtail import head_classes
 from tacp_torch.ops.draws import random_splits
 from tacp_torch.ops.memory import chunks
-from tacp_torch.predictor import ConformalPredictor
+from tacp_torch.predictor import ConformalPredictor, method_of
 from tacp_torch.support.arguments import PerClass, one_of, per_class
 from tacp_torch.support.inputs import as_labelled_rows, check_labels, check_values, look_like_probs
 from tacp_torch.support.rowwise import as_groups, as_weights, check_row_weights
@@ -188,7 +187,7 @@ class Bench:
         # A split varies by its N/2 test rows and by the N/4 or more that set the threshold.
         luck = math.sqrt(result.alpha * (1 - result.alpha) * 6 / rows / len(self.splits))
         promised = float(figures["coverage"].mean())
-        if len(self.known_labels) < self.rows and not Method.of(candidate.predictor).thresholder.covers_unknown:
+        if len(self.known_labels) < self.rows and not method_of(candidate.predictor).thresholder.covers_unknown:
             promised = float(result.by_class[..., 1].sum() / result.by_class.sum())
         return Entry(
             **{**candidate._asdict(), "setting": dict(candidate.setting)},

@@ -8,7 +8,7 @@ from tacp_torch.comparison.entry import Entry
 from tacp_torch.comparison.names import AIMS
 from tacp_torch.comparison.report import wrapped
 from tacp_torch.engine.guarantee import promises_of
-from tacp_torch.engine.method import Method
+from tacp_torch.predictor import method_of
 from tacp_torch.quantiles import Standard
 from tacp_torch.quantiles.promise import covers_each_band
 from tacp_torch.trials.results import FIELDS
@@ -137,7 +137,7 @@ def recommend(
             f"It is simpler than {winner.name}, which has {_figures(winner, figure, second)}, and within the "
             "splits' standard deviation does as well."
         )
-    banded = [entry for entry in ties if covers_each_band(promises_of(Method.of(entry.predictor)))]
+    banded = [entry for entry in ties if covers_each_band(promises_of(method_of(entry.predictor)))]
     if banded and type(best.predictor.quantile) is Standard:
         safer = min(banded, key=lambda entry: entry.mean(second))
         caveats.append(

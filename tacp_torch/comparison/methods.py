@@ -10,9 +10,8 @@ from tacp_torch.comparison.named_methods import NAMED_METHODS, NamedMethod
 from tacp_torch.comparison.named_parts import PARTS
 from tacp_torch.comparison.names import METHODS
 from tacp_torch.engine.guarantee import check_confidence, check_weights, promises_of
-from tacp_torch.engine.method import Method
 from tacp_torch.penalties import Penalty
-from tacp_torch.predictor import ConformalPredictor
+from tacp_torch.predictor import ConformalPredictor, method_of
 from tacp_torch.quantiles import (
     CoverageFloor,
     LabelWeighted,
@@ -92,7 +91,7 @@ class Catalogue:
         predictor = self._predictor(method, named.score or score, setting)
 
         tuning = self.tuning if predictor.calibration.grid.varying else None
-        marginal = self._marginal_mark(promises_of(Method.of(predictor))[0])
+        marginal = self._marginal_mark(promises_of(method_of(predictor))[0])
         code = self._code(predictor, setting.get("bands"), tuned=bool(tuning))
         return Candidate(method, setting, tuning, marginal, code, predictor)
 
@@ -119,7 +118,7 @@ class Catalogue:
         if self.confidence is None and not self.weighted:
             return False
         plain = replace(self, confidence=None).build(method, score, **setting)
-        wanted = replace(Method.of(plain.predictor), confidence=self.confidence)
+        wanted = replace(method_of(plain.predictor), confidence=self.confidence)
         try:
             (check_weights if self.weighted else check_confidence)(wanted)
         except ValueError as error:

@@ -1,7 +1,7 @@
 """A predictor as the engine sees it: its parts and its options."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -18,9 +18,6 @@ from tacp_torch.scores import Rows, Score
 from tacp_torch.scores.base import scorer_of
 from tacp_torch.scores.scored import Scored
 from tacp_torch.support.part import is_built_in
-
-if TYPE_CHECKING:
-    from tacp_torch.predictor import ConformalPredictor
 
 _SLOTS: dict[str, tuple[type, str]] = {
     "score": (Score, "APS()"),
@@ -55,28 +52,16 @@ class Method:
         self.thresholder = thresholder_of(self.quantile, self.alpha)
         self.uses_draws = self.score.randomized or (self.penalty is not None and self.penalty.randomized)
 
-    @staticmethod
-    def of(p: "ConformalPredictor") -> "Method":
-        score, penalty = p.score, p.penalty
-        return Method(
-            score=score,
-            penalty=penalty,
-            quantile=p.quantile,
-            scaling=p.scaling,
-            alpha=p.alpha,
-            confidence=p.confidence,
-            tuning=p.tuning,
-            size_budget=p.size_budget,
-            max_size=p.max_size,
-            unknown_index=p.unknown_index,
-            are_probs=p.inputs == "probs",
-            allow_empty=p.allow_empty,
-            validate_args=p.validate_args,
-            grid=p.calibration.grid,
-        )
-
     def parts(self) -> list[Score | Penalty | Quantile | ClassScaling]:
         return [part for part in (self.score, self.penalty, self.quantile, self.scaling) if part is not None]
+
+    def built_for(self) -> int | None:
+        """K, if a part tells it."""
+        sizes = {type(part).__name__: part.num_classes for part in self.parts() if part.num_classes}
+        if len(set(sizes.values())) > 1:
+            listed = " and ".join(f"{name} for {size}" for name, size in sizes.items())
+            raise ValueError(f"The parts were built for different numbers of classes: {listed}. Match them.")
+        return next(iter(sizes.values()), None)
 
     def class_counts(self) -> tuple[float, ...] | None:
         """The training counts that a built-in part was given."""

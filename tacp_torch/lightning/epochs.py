@@ -6,7 +6,7 @@ from typing import Any
 from torch import Tensor
 from torch.utils._pytree import tree_leaves, tree_map_only
 
-from tacp_torch.engine.shards import Shard, from_all_ranks
+from tacp_torch.engine.fitting.shards import Shard, from_all_ranks
 from tacp_torch.lightning.logits import SUPPLY_LOGITS
 from tacp_torch.lightning.measuring import Collector, Counts, Numbered, count_batch
 from tacp_torch.lightning.reader import Reader, Step
@@ -94,7 +94,7 @@ class ValidationEpoch(Epoch):
         """Each loader's counts. Every process must call this."""
         self._read_held()
         ndim, scaling = self._merge(), None
-        loaders = {loader: collector for loader, collector in enumerate(self.collectors) if len(collector.calibrator)}
+        loaders = {loader: collector for loader, collector in enumerate(self.collectors) if collector.accumulator.count}
         if self.partial:
             warn(
                 "The run resumed in the middle of a validation, which Lightning cuts short. Its metrics are of a part "
@@ -125,7 +125,7 @@ class ValidationEpoch(Epoch):
         self.provenance.record(self.weights or {}, ndim)
         data, highest = rows.data, int(rows.data.labels.max())
         unknown = 0 if data.unknown is None else int(data.unknown.sum())
-        self._summarise(self.source, len(rows.calibrator), int(rows.hits), unknown)
+        self._summarise(self.source, rows.accumulator.count, int(rows.hits), unknown)
         told = self.head is not None or "logits" in self.readers[0].getters or self.predictor.calibration.built_for
         if not told and 2 * (highest + 1) <= data.num_classes:
             warn(

@@ -8,21 +8,23 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from tacp_torch.engine.calibration import Calibration
-from tacp_torch.engine.calibration_scores import CalibrationScores, known_labels, row_chunks, unscored_rows
-from tacp_torch.engine.calibrator import Calibrator, calibrate_predictor
-from tacp_torch.engine.fitting import calibrate
+from tacp_torch.engine.fitting.accumulator import Accumulator
+from tacp_torch.engine.fitting.calibration_scores import CalibrationScores, row_chunks, unscored_rows
+from tacp_torch.engine.fitting.fit import calibrate
+from tacp_torch.engine.fitting.labelled import LabelledRows, known_labels
+from tacp_torch.engine.fitting.sample import rows_for_sizes
+from tacp_torch.engine.fitting.scaled import rescored, with_scaling
+from tacp_torch.engine.fitting.shards import Shard, example_of
 from tacp_torch.engine.method import Method
-from tacp_torch.engine.sample import rows_for_sizes
-from tacp_torch.engine.scaled import rescored, with_scaling
-from tacp_torch.engine.sets import build_sets
-from tacp_torch.engine.shards import Shard, example_of
+from tacp_torch.engine.rules.calibration import Calibration
+from tacp_torch.engine.rules.sets import build_sets
 from tacp_torch.metrics import functional
 from tacp_torch.metrics.bands import NamedBands
 from tacp_torch.ops.counting import count_by, is_covered
 from tacp_torch.ops.draws import Stream, seeded_draws, subsample
 from tacp_torch.ops.memory import chunks
-from tacp_torch.predictor import ConformalPredictor
+from tacp_torch.predictor import ConformalPredictor, calibrate_predictor, method_of
+from tacp_torch.support.class_names import checked_names
 from tacp_torch.support.inputs import check_values
 from tacp_torch.support.part import moved_to
 from tacp_torch.support.rowwise import check_given, check_row_weights
@@ -78,21 +80,26 @@ class Collector:
     """The rows of one validation loader: first this process's, and after `join` those of all."""
 
     def __init__(self, predictor: ConformalPredictor) -> None:
-        self.predictor, self.calibrator = predictor, Calibrator(predictor)
-        self.calibrator.measures_sizes = True
+        self.predictor, self.accumulator = predictor, Accumulator(method_of(predictor), predictor.seed)
+        self.accumulator.measures_sizes = True
         self.hits: Tensor | int = 0  # the rows whose largest logit is their label's
         self._kept: Calibration | None = None  # once these rows have calibrated the predictor
 
     def add(self, rows: Numbered) -> None:
         self.hits = self.hits + _hits(rows.values, rows.labels)
-        self.calibrator.add(rows.values, rows.labels, ids=rows.numbers, weights=rows.weights, groups=rows.groups)
+        if not self.accumulator.count:
+            checked_names(self.predictor.class_names, rows.values.shape[-1])
+        batch = LabelledRows(rows.values, rows.labels, weights=rows.weights, groups=rows.groups, ids=rows.numbers)
+        self.accumulator.add(method_of(moved_to(self.predictor, rows.values.device)), batch)
 
     def join(self, shard: Shard, device: torch.device) -> None:
-        self.calibrator, self.hits = self.calibrator.joined(shard, device), sum(shard.gather(int(self.hits)))
+        if shard.world_size > 1:
+            self.accumulator = self.accumulator.of_all_processes(method_of(self.predictor), shard, device)
+        self.hits = sum(shard.gather(int(self.hits)))
 
     @cached_property
     def data(self) -> CalibrationScores:
-        return self.calibrator.scores()
+        return self.accumulator.scores(method_of(self.predictor))
 
     @cached_property
     def _usable(self) -> Tensor:
@@ -101,7 +108,7 @@ class Collector:
 
     @cached_property
     def _method(self) -> Method:
-        return Method.of(moved_to(self.predictor, self.data.ids.device))
+        return method_of(moved_to(self.predictor, self.data.ids.device))
 
     def calibrate(self) -> None:
         self.data, self._usable = with_scaling(self._method, self.data, self._usable)
@@ -138,7 +145,7 @@ class Collector:
             self.data = rescored(self._method, self.data, scaling)
 
     def _counts(self, coverage: Tensor, size: Tensor) -> Counts:
-        return Counts._make([*coverage, *size, torch.as_tensor(self.hits), torch.tensor(len(self.calibrator))])
+        return Counts._make([*coverage, *size, torch.as_tensor(self.hits), torch.tensor(self.accumulator.count)])
 
     def _size(self, calibration: Calibration) -> Tensor:
         """The labels in the sets of the sampled rows, and the number of those."""
@@ -164,7 +171,7 @@ def _hits(values: Tensor, labels: Tensor) -> Tensor:
 
 def count_batch(predictor: ConformalPredictor, rows: Numbered) -> Counts:
     """Count every set of a test batch under the stored thresholds, with seeded draws unlike calibration's."""
-    method = Method.of(moved_to(predictor, rows.values.device))
+    method = method_of(moved_to(predictor, rows.values.device))
     stored, values = predictor.calibration.current(), rows.values
     check_given("weights", rows.weights, predictor.needs_weights, "get_")
     check_given("groups", rows.groups, stored.calibration.group_ids is not None, "get_")
@@ -188,13 +195,11 @@ def _count_sets(method: Method, calibration: Calibration, values: Tensor, true: 
         covers[part] = is_covered(sets, own.labels)
         members = members + sets.count_nonzero()
     covered, total = _by_class(covers, torch.ones_like(covers), true)
-    labels = true.labels if true.unknown is None else true.labels.masked_fill(true.unknown, -1)
-    return Counts(covered, total, members, total.sum(), _hits(values, labels), total.sum())
+    return Counts(covered, total, members, total.sum(), _hits(values, true.labels_with_unknown()), total.sum())
 
 
 def _by_class(covered: Tensor, counted: Tensor, true: CalibrationScores) -> Tensor:
     """`[2, K + 1]`: the `covered` and the `counted` rows of each class, and last those of unknown classes."""
-    labels = true.labels
     if true.unknown is not None:
-        labels, covered = labels.masked_fill(true.unknown, true.num_classes), covered & ~true.unknown
-    return count_by(torch.stack([covered, counted]), labels, true.num_classes + 1).long()
+        covered = covered & ~true.unknown
+    return count_by(torch.stack([covered, counted]), true.labels_with_unknown(), true.num_classes + 1).long()

@@ -2,20 +2,15 @@
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from tacp_torch.metrics.bands import NamedBands, Predictor, bands_of
-from tacp_torch.ops.counting import count_by
-from tacp_torch.quantiles.base import thresholder_of
+from tacp_torch.metrics.bands import NamedBands
 from tacp_torch.quantiles.promise import Promise, percent, to_each_band
 from tacp_torch.quantiles.true_scores import ENDLESS
 from tacp_torch.support.text import aligned, span
-
-if TYPE_CHECKING:
-    from tacp_torch.predictor import ConformalPredictor
 
 
 class _Fields(NamedTuple):
@@ -34,54 +29,48 @@ class BandSummary(_Fields):
         return self.table or super().__repr__()
 
 
-def summarise_bands(predictor: "ConformalPredictor") -> BandSummary:
-    stored, quantile = predictor.calibration.current(), predictor.quantile
-    kept, found, bands = stored.calibration.kept, stored.calibration.thresholds, bands_of(predictor, stored.limits)
-    if bands is None or kept is None:
-        raise TypeError(
-            f"{type(quantile).__name__} has no bands; PartitionWise, PartialPooling, CoverageFloor and TailAware do."
-        )
-    thresholds, lam = stored.limits + predictor.score.offset, found.lam  # these and `rows` are by class
-    if lam is not None:
-        lam = lam.masked_fill(lam >= ENDLESS, math.inf).expand(-1, -1, kept.num_classes).reshape(thresholds.shape)
-    known = kept.used if kept.unknown is None else kept.used & ~kept.unknown
-    cells = kept.labels + (0 if kept.groups is None else kept.groups * kept.num_classes)
-    rows = count_by(known, cells, thresholds.numel() // len(known)).view(thresholds.shape)
+class ByClass(NamedTuple):
+    """A calibration class by class. Each tensor is `[K]`, with any trials and groups of rows in front."""
 
-    index = getattr(quantile, "group_index", bands.of_class)  # in which `PartitionWise` numbers a head 1
-    members = [index == band for band in index.unique()]
+    thresholds: Tensor
+    lam: Tensor | None
+    rows: Tensor
 
-    def medians(by_class: Tensor) -> Tensor:
-        return torch.stack([by_class[..., own].median(-1).values for own in members], -1)
 
-    summary = BandSummary(
-        band_of_class=index.clone(),
-        thresholds=medians(thresholds),
-        lam=medians(torch.zeros_like(thresholds) if lam is None else lam),
-        rows=torch.stack([rows[..., own].sum(-1) for own in members], -1),
+def summarise_bands(by_class: ByClass, band_of_class: Tensor) -> BandSummary:
+    members = [band_of_class == band for band in band_of_class.unique()]
+
+    def medians(values: Tensor) -> Tensor:
+        return torch.stack([values[..., own].median(-1).values for own in members], -1)
+
+    lam = torch.zeros_like(by_class.thresholds) if by_class.lam is None else _published(by_class.lam)
+    return BandSummary(
+        band_of_class=band_of_class.clone(),
+        thresholds=medians(by_class.thresholds),
+        lam=medians(lam),
+        rows=torch.stack([by_class.rows[..., own].sum(-1) for own in members], -1),
     )
-    if not stored.trial_shape:
-        summary.table = _table(predictor, bands, rows, thresholds, lam)
-    return summary
 
 
-def _table(predictor: Predictor, bands: NamedBands, rows: Tensor, thresholds: Tensor, lam: Tensor | None) -> str:
-    """A line for each band, within each of any R groups of rows. The tensors are by class, `[K]` or `[R, K]`."""
-    ids, promised, lines = (
-        predictor.group_ids,
-        _promised(thresholder_of(predictor.quantile, predictor.alpha).traits.promises),
-        [],
-    )
-    for group in [...] if ids is None else range(len(ids)):
+def band_table(by_class: ByClass, bands: NamedBands, promises: Sequence[Promise], group_ids: Tensor | None) -> str:
+    """A line for each band, within each of any groups of rows. There must be no trials."""
+    (thresholds, lam, rows), lines = by_class, []
+    for group in [...] if group_ids is None else range(len(group_ids)):
         for name, members in bands.members().items():
             if not members.any():
                 continue
-            line = {} if ids is None else {"Group": str(int(ids[group]))}
+            line = {} if group_ids is None else {"Group": str(int(group_ids[group]))}
             line |= {"": name, "Classes": f"{int(members.sum()):,}", "Rows": f"{int(rows[group][members].sum()):,}"}
-            line |= {"Promised": promised, "Threshold": span(thresholds[group][members].tolist())}
-            lines.append(line if lam is None else line | {"lam": span(lam[group][members].tolist())})
+            line |= {"Promised": _promised(promises), "Threshold": span(thresholds[group][members].tolist())}
+            if lam is not None:
+                line["lam"] = span(_published(lam[group][members]).tolist())
+            lines.append(line)
     headings = list(lines[0])
     return "\n".join(aligned([headings, *(list(line.values()) for line in lines)], [bool(name) for name in headings]))
+
+
+def _published(lam: Tensor) -> Tensor:
+    return lam.masked_fill(lam >= ENDLESS, math.inf)
 
 
 def _promised(promises: Sequence[Promise]) -> str:

@@ -3,8 +3,8 @@
 import numpy as np
 
 from tacp_torch.engine.guarantee import promises_of
-from tacp_torch.engine.method import Method
-from tacp_torch.predictor import ConformalPredictor
+from tacp_torch.ops.counting import with_unknown_last
+from tacp_torch.predictor import ConformalPredictor, method_of
 from tacp_torch.quantiles.promise import Promise
 
 _UNTESTABLE = ("each cluster", "as stated")  # their rows cannot be told from the thresholds
@@ -13,7 +13,7 @@ _UNTESTABLE = ("each cluster", "as stated")  # their rows cannot be told from th
 def testable_promises(predictor: ConformalPredictor) -> list[Promise]:
     return [
         promise
-        for promise in promises_of(Method.of(predictor), predictor.needs_weights)
+        for promise in promises_of(method_of(predictor), predictor.needs_weights)
         if promise.whose not in _UNTESTABLE and promise.standing != "aim" and promise.alpha < 1
     ]
 
@@ -27,12 +27,12 @@ def calibration_rows(predictor: ConformalPredictor, weight_power: int = 0) -> np
     kept, num_groups = calibration.kept, calibration.settings.shape[1]
     assert kept is not None
     width = kept.num_classes + 1
-    cells = kept.labels if kept.unknown is None else kept.labels.masked_fill(kept.unknown, kept.num_classes)
+    cells = with_unknown_last(kept.labels, kept.unknown, kept.num_classes)
     if kept.groups is not None:
         cells = cells + kept.groups * width
     weights = np.ones(1) if kept.weights is None else kept.weights.cpu().numpy()
     counted = (
-        kept.counted(Method.of(predictor).thresholder)[0].cpu().numpy()
+        kept.counted(method_of(predictor).thresholder)[0].cpu().numpy()
         * (weights / (weights.max() or 1)) ** weight_power
     )
     return np.bincount(cells.cpu().numpy(), counted, num_groups * width).reshape(num_groups, width)

@@ -46,3 +46,8 @@ def count_by_row(flags: Tensor, rows: Tensor, num_rows: int) -> Tensor:
 def is_covered(sets: Tensor, labels: Tensor) -> Tensor:
     """Whether each of `sets` `[..., K]` holds its label, `[...]`."""
     return sets.gather(-1, labels.unsqueeze(-1)).squeeze(-1)
+
+
+def with_unknown_last(labels: Tensor, unknown: Tensor | None, num_classes: int) -> Tensor:
+    """`labels` for counting by class: the `unknown` rows get the label K."""
+    return labels if unknown is None else labels.masked_fill(unknown, num_classes)

@@ -6,13 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from tacp_torch.engine.fitting import calibrate
-from tacp_torch.engine.method import Method
+from tacp_torch.engine.fitting.fit import calibrate
 from tacp_torch.metrics.bands import bands_of, head_of
 from tacp_torch.ops.draws import checked_seed
 from tacp_torch.ops.memory import budget
 from tacp_torch.ops.placement import constant, stamp
-from tacp_torch.predictor import ConformalPredictor
+from tacp_torch.predictor import ConformalPredictor, method_of
 from tacp_torch.support.arguments import PerClass, per_class
 from tacp_torch.support.inputs import (
     as_draws,
@@ -137,7 +136,7 @@ class Pool:
             raise ValueError("`logits` has no rows. Pass the pool that the splits divide.")
         classes, device = values.shape[-1], values.device
         here = moved_to(predictor, device, in_place=False)
-        method = Method.of(here)
+        method = method_of(here)
         splits = as_mask("splits", splits, lead, device)[:, kept]
         counts = _as_counts(here.class_counts if class_counts is None else class_counts, classes)
         head = head_of(here, labels, counts) if head is None else as_head(head, classes).to(device)

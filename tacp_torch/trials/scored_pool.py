@@ -5,11 +5,11 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from tacp_torch.engine.agreement import rows_to_inspect
-from tacp_torch.engine.calibration_scores import CalibrationScores, known_labels, row_chunks, score_rows, unscored_rows
+from tacp_torch.engine.fitting.calibration_scores import CalibrationScores, row_chunks, score_rows, unscored_rows
+from tacp_torch.engine.fitting.labelled import known_labels
+from tacp_torch.engine.fitting.sample import Sample, rows_for_sizes, rows_to_inspect
+from tacp_torch.engine.fitting.scaled import fit_scaling, given_scaling, must_fit_scaling
 from tacp_torch.engine.method import Method
-from tacp_torch.engine.sample import Sample, rows_for_sizes
-from tacp_torch.engine.scaled import fit_scaling, given_scaling
 from tacp_torch.ops.draws import draws_for_repeats, seeded_draws
 from tacp_torch.ops.memory import budget
 from tacp_torch.scores import Rows
@@ -37,7 +37,7 @@ class ScoredPool:
             some, rows = Sample(ids, values).thinned(seed, rows_to_inspect(classes))
             u[some] = draws_for_repeats(rows, labels[some], some, u[some], seed)
         scaling = given_scaling(method)
-        if method.scaling is not None and scaling is None:
+        if must_fit_scaling(method):
             if method.validate_args:
                 check_values(values, method.are_probs, numbers)
             scaling, self.aside = fit_scaling(method, values, labels, unknown, torch.ones_like(ids).bool(), seed)

@@ -5,10 +5,10 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
-from tacp_torch.engine.calibration import Calibration
-from tacp_torch.engine.calibration_scores import CalibrationScores
-from tacp_torch.engine.counting import set_sizes
+from tacp_torch.engine.fitting.calibration_scores import CalibrationScores
 from tacp_torch.engine.method import Method
+from tacp_torch.engine.rules.calibration import Calibration
+from tacp_torch.engine.rules.counting import set_sizes
 from tacp_torch.ops.counting import is_covered
 from tacp_torch.ops.memory import chunks
 from tacp_torch.ops.rows import broken
@@ -35,7 +35,7 @@ def tally(
     row_bytes = 64 + (48 * calibration.thresholds.values.shape[-1] if by_row else 0)
     for part, rows, scored in pool:
         true = data.select(part)
-        labels = true.labels if true.unknown is None else true.labels.masked_fill(true.unknown, classes)
+        labels = true.labels_with_unknown()
         if scored is None and len(method.grid.score_settings) == 1:
             scored = method.scored(rows, calibration.settings[:1, :1])
         for some in chunks(trials, row_bytes * len(labels), tests, cached=False):

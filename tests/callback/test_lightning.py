@@ -106,13 +106,13 @@ def test_rows_sorted_by_class_are_covered_in_validation_and_test():
 def test_whole_rows_are_bounded_and_coverage_stays_exact(monkeypatch):
     batches, kept = loader(*outputs(4000), batch_size=200), []
     unbounded = validate(lac(), Echo(), batches)
-    monkeypatch.setattr("tacp_torch.engine.sample.SAMPLE_ENTRIES", 600 * K)
+    monkeypatch.setattr("tacp_torch.engine.fitting.sample.SAMPLE_ENTRIES", 600 * K)
     callback = lac()
 
     class Watching(Echo):
         def on_validation_batch_end(self, *args):
             kept.append(
-                sum(len(sample.values) for sample in callback._epoch.collectors[0].calibrator._reservoir.pieces)
+                sum(len(sample.values) for sample in callback._epoch.collectors[0].accumulator.reservoir.pieces)
             )
 
     bounded = validate(callback, Watching(), batches)

@@ -8,8 +8,8 @@ import torch
 import tacp_torch as tacp
 from tacp_torch import cli
 from tacp_torch.cli.work import check, check_cases
-from tacp_torch.engine import cutoff
-from tacp_torch.scores.base import SLACK
+from tacp_torch.engine.rules import cutoff
+from tacp_torch.scores.scorer import SLACK
 from tacp_torch.trials import pool
 
 SETS = {"Sets, 10 classes", "Sets, 1,000 classes", "Sets, 2,500 classes", "Sets, ties"}

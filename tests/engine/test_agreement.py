@@ -13,7 +13,7 @@ from methods import GAUSSIAN, gaussian
 
 import tacp_torch as tacp
 from tacp_torch.data import example_outputs
-from tacp_torch.engine.agreement import check_agreement, check_counts
+from tacp_torch.engine.diagnostics.agreement import check_agreement, check_counts
 
 KINDS = {"chance", "shifted", "predictions", "ties", "counts-order", "scale"}
 

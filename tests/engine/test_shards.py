@@ -9,7 +9,7 @@ from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
 
 import tacp_torch as tacp
 from tacp_torch.data import simulated_outputs
-from tacp_torch.engine.shards import Shard
+from tacp_torch.engine.fitting.shards import Shard
 
 DATA = simulated_outputs(rows=101, num_classes=3)
 

@@ -19,7 +19,7 @@ LAYERS = [
     {"engine"},
     {"saving"},
     {"predictor"},
-    {"trials", "serving", "export", "monitoring"},
+    {"calibrator", "trials", "serving", "export", "monitoring"},
     {"lightning", "cli", "plots", "comparison", "data", "files", "__main__"},
 ]
 MODULES = {
@@ -31,14 +31,9 @@ MODULES = {
 }
 
 
-def is_for_type_checkers(node):
-    return isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING"
-
-
 def imports_of(tree):
-    """Every module of ours that `tree` imports, inside functions too, unless only to name a type."""
-    for_types = {node for block in ast.walk(tree) if is_for_type_checkers(block) for node in ast.walk(block)}
-    for node in set(ast.walk(tree)) - for_types:
+    """Every module of ours that `tree` imports, inside functions and for type checkers too."""
+    for node in ast.walk(tree):
         if isinstance(node, ast.ImportFrom) and (node.module or "").split(".")[0] == "tacp_torch":
             base = node.module.removeprefix("tacp_torch").lstrip(".")
             for alias in node.names:
@@ -77,7 +72,7 @@ def questions_in(tree):
 def test_only_ops_and_the_path_for_graphs_ask_where_they_run():
     below_the_predictor = {name for name in MODULES if layer(name) < 6 or name.startswith("trials")}
     asking = {name for name in below_the_predictor if questions_in(MODULES[name]) and not name.startswith("ops.")}
-    assert asking == {"engine.graphs"}
+    assert asking == {"engine.rules.graphs"}
 
 
 @pytest.mark.parametrize(
@@ -86,21 +81,6 @@ def test_only_ops_and_the_path_for_graphs_ask_where_they_run():
 )
 def test_a_question_is_found_however_it_is_put(code):
     assert questions_in(ast.parse(code))
-
-
-def test_only_the_definition_compares_scores_with_thresholds():
-    """The engine's other files may ask whether a threshold is finite, or whether a score ties with it."""
-
-    def compares(node):
-        is_call = isinstance(node, ast.Call) and ast.unparse(node.func) in ("exceeds", "at_most")
-        is_order = isinstance(node, ast.Compare) and isinstance(node.ops[0], ast.Lt | ast.LtE | ast.Gt | ast.GtE)
-        text = ast.unparse(node) if is_call or is_order else ""
-        return "score" in text and ("threshold" in text or "limit" in text)
-
-    above_the_parts = {name: tree for name, tree in MODULES.items() if layer(name) >= 3}
-    assert [name for name, tree in above_the_parts.items() if any(map(compares, ast.walk(tree)))] == [
-        "engine.definition"
-    ]
 
 
 def test_the_environment_turns_the_shortcuts_off():

@@ -16,9 +16,8 @@ from tacp_torch.cli.work.shift import mix_note, target_mix
 from tacp_torch.comparison.bench import mean_probabilities
 from tacp_torch.comparison.named_parts import NamedPart
 from tacp_torch.comparison.tables import printable
-from tacp_torch.engine.method import Method
 from tacp_torch.files import ModelOutputs
-from tacp_torch.predictor import ConformalPredictor
+from tacp_torch.predictor import ConformalPredictor, method_of
 from tacp_torch.support.warning import collected_warnings, warn
 
 _LINES = 40  # of settings, and of bands
@@ -45,7 +44,7 @@ def run(args: argparse.Namespace) -> None:
     report_reading(args, outputs)
     if note and args.quantile not in ("classwise", "label-weighted"):  # whose guarantees do not depend on the mix
         terminal.report("note", note)
-    method = " + ".join(type(part).__name__ for part in Method.of(predictor).parts())
+    method = " + ".join(type(part).__name__ for part in method_of(predictor).parts())
     rows, classes = outputs.logits.shape
     print(f"Calibrated {method} on {rows:,} rows of {classes:,} classes, and wrote {args.output}.")
     ids, names = predictor.group_ids, outputs.group_names or {}

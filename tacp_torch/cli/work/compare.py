@@ -18,7 +18,7 @@ from tacp_torch.comparison.bench import Bench
 from tacp_torch.comparison.overview import Overview, overview
 from tacp_torch.comparison.report import catalogue_for
 from tacp_torch.comparison.tables import csv_text, printable
-from tacp_torch.engine.agreement import check_agreement
+from tacp_torch.engine.diagnostics.agreement import check_agreement
 from tacp_torch.files import ModelOutputs
 from tacp_torch.plots import comparison_figure, figure_format, save_figure
 from tacp_torch.scores import LAC

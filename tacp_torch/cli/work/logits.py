@@ -16,7 +16,7 @@ from tacp_torch.cli.options import given
 from tacp_torch.data.cifar import CIFAR_PREPROCESSING
 from tacp_torch.data.class_files import read_class_counts, read_class_names, read_class_order
 from tacp_torch.data.class_order import by_frequency, in_class_order, mixes_up_equal_counts
-from tacp_torch.engine.agreement import check_agreement
+from tacp_torch.engine.diagnostics.agreement import check_agreement
 from tacp_torch.support.inputs import look_like_probs
 from tacp_torch.support.warning import collected_warnings
 

@@ -11,7 +11,7 @@ from torch import Tensor
 from tacp_torch.cli.work.reading import report_reading
 from tacp_torch.cli.work.saved import load_matching_outputs, load_predictor
 from tacp_torch.cli.work.set_files import Result, as_csv, as_json, as_text
-from tacp_torch.engine.agreement import check_agreement
+from tacp_torch.engine.diagnostics.agreement import check_agreement
 from tacp_torch.files import ModelOutputs
 from tacp_torch.metrics import functional
 from tacp_torch.metrics.bands import HEAD_AND_TAIL, bands_of, head_of

@@ -2,15 +2,16 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from tacp_torch.engine.calibration import Calibration
-from tacp_torch.engine.definition import excluded, penalised
+from tacp_torch.engine.fitting.sample import Sample
 from tacp_torch.engine.method import Method
-from tacp_torch.engine.sample import Sample
+from tacp_torch.engine.rules.calibration import Calibration
+from tacp_torch.engine.rules.definition import excluded, penalised
+from tacp_torch.ops.counting import with_unknown_last
 from tacp_torch.ops.draws import Seed
 from tacp_torch.ops.memory import chunks
 from tacp_torch.ops.placement import constant
@@ -18,40 +19,49 @@ from tacp_torch.ops.rows import broken
 from tacp_torch.ops.sorting import take
 from tacp_torch.scores import Rows
 from tacp_torch.scores.scored import Scored
-from tacp_torch.support.inputs import check_labels, check_values
+from tacp_torch.support.inputs import check_values
 
-_BY_ROW = 9  # so many fields have the rows in front
+_BY_ROW = ("ids", "labels", "ranks", "u", "scores", "losses", "weights", "groups", "unknown")
 
 
 class CalibrationScores(NamedTuple):
-    """The true labels' side of N rows, in rising order of their ids."""
+    """The true labels' side of N rows, in rising order of their ids. Pickles hold the fields in this order."""
 
     ids: Tensor  # [N], each row's number in its data set
     labels: Tensor  # [N]; 0 for an unknown class
-    ranks: Tensor  # [N]
-    u: Tensor  # [N]
+    ranks: Tensor  # [N], of the true labels
+    u: Tensor  # [N], the draws
     scores: Tensor  # [N, S], before any penalty, under each setting of the score
     losses: Tensor  # [N, temperatures], the log loss; [N, 0] if none is fitted
     weights: Tensor | None = None  # [N], float64
     groups: Tensor | None = None  # [N]
     unknown: Tensor | None = None  # bool [N], if the method has an `unknown_index`
+    # The rest is the same for all rows.
     num_classes: int = 0
     scaling: Tensor | None = None  # the coefficients that the logits went through
     seed: Seed = 0  # of the inner splits
     sample: Sample | None = None  # some whole rows, before any scaling
 
     def map(self, change: Callable[[Tensor], Tensor]) -> "CalibrationScores":
-        by_row = (change(field) if isinstance(field, Tensor) else None for field in self[:_BY_ROW])
-        return CalibrationScores._make([*by_row, *self[_BY_ROW:]])
+        """With `change` applied to each tensor that has an entry for each row."""
+        changed: dict[str, Any] = {name: change(field) for name, field in self._by_row().items()}
+        return self._replace(**changed)
 
     def select(self, rows: Tensor | slice) -> "CalibrationScores":
         """Only these `rows`, without the sample."""
         return self.map(lambda field: field[rows])._replace(sample=None)
 
     def followed_by(self, later: "CalibrationScores") -> "CalibrationScores":
-        pairs = zip(self[:_BY_ROW], later[:_BY_ROW], strict=True)
-        by_row = (torch.cat([a, b]) if isinstance(a, Tensor) and isinstance(b, Tensor) else None for a, b in pairs)
-        return CalibrationScores._make([*by_row, *later[_BY_ROW:]])
+        both: dict[str, Any] = {
+            name: torch.cat([field, getattr(later, name)]) for name, field in self._by_row().items()
+        }
+        return later._replace(**both)
+
+    def _by_row(self) -> dict[str, Tensor]:
+        return {name: getattr(self, name) for name in _BY_ROW if getattr(self, name) is not None}
+
+    def labels_with_unknown(self) -> Tensor:
+        return with_unknown_last(self.labels, self.unknown, self.num_classes)
 
     def sampled(self, limit: int) -> tuple[Tensor, Tensor]:
         """Up to `limit` whole rows `[M, K]`, and their places `[M]` among these rows."""
@@ -78,22 +88,6 @@ class CalibrationScores(NamedTuple):
         return out if self.unknown is None else out | self.unknown
 
 
-def known_labels(method: Method, labels: Tensor, num_classes: int, numbers: Tensor) -> tuple[Tensor, Tensor | None]:
-    """`labels` `[N]`, checked and with 0 for an unknown class, and which those are. Errors cite the rows' `numbers`."""
-    unknown = None
-    if method.unknown_index is not None:
-        if 0 <= method.unknown_index < num_classes:
-            raise ValueError(
-                f"`unknown_index={method.unknown_index}` is one of the model's {num_classes} classes. Give the rows of "
-                "classes that it lacks another label, such as -1."
-            )
-        unknown = labels == method.unknown_index
-        labels = labels.masked_fill(unknown, 0)
-    if method.validate_args:
-        check_labels(labels, num_classes, numbers)
-    return labels, unknown
-
-
 def score_rows(
     method: Method,
     values: Tensor,
@@ -107,7 +101,7 @@ def score_rows(
     `kept_rows` stand in for the first chunks. If the score has one setting, all their scores go to `kept_scores`.
     """
     grid, u, count = method.grid, unscored.u, len(values)
-    settings = constant(grid.score_settings, u)[:, None]
+    settings = constant(grid.score_settings, u)[:, None]  # [S, 1, the score's share of P]
     temperatures = constant(grid.temperatures if len(grid.temperatures) > 1 else (), u)
     ranks, scores, losses = u.new_empty(count), u.new_empty(count, len(settings)), u.new_empty(count, len(temperatures))
     for number, part in enumerate(row_chunks(values, u)):
@@ -115,19 +109,22 @@ def score_rows(
         rows = kept_rows[number] if is_kept else method.rows(values[part], u[part, None], u.dtype, unscored.scaling)
         if method.validate_args:
             check_values(rows.values if unscored.scaling is None else values[part], method.are_probs, numbers[part])
+
         for some in chunks(len(settings), 4 * rows.values.nbytes, values):
             scored = method.scored(rows, settings[some])
             if method.validate_args:
                 method.scorer.check(rows, grid.for_score(settings[some]), scored, method.max_size, numbers[part])
             own, rank = scored.at(labels)
             scores[part, some], ranks[part] = own.reshape(-1, len(labels)).T, rank[:, 0]
-        for some in chunks(len(temperatures), 4 * rows.values.nbytes, values) if len(temperatures) else ():
-            losses[part, some] = _log_loss(rows, labels, temperatures[some])
+        if kept_scores is not None and is_kept and len(settings) == 1:
+            kept_scores.append(scored)
+        if len(temperatures):
+            for some in chunks(len(temperatures), 4 * rows.values.nbytes, values):
+                losses[part, some] = _log_loss(rows, labels, temperatures[some])
+
         scores[part].nan_to_num_(-math.inf, math.inf, -math.inf)  # a label without a score is never out
         if not method.validate_args:
             scores[part].masked_fill_(broken(rows.values), math.inf)  # which can only raise a threshold
-        if kept_scores is not None and is_kept and len(settings) == 1:
-            kept_scores.append(scored)
     # Some devices round a mass of this size to 0 and others do not, so no threshold may rest on one.
     scores.masked_fill_((scores < 0) & (scores > -1e4 * torch.finfo(u.dtype).tiny), 0)
     if unscored.unknown is not None:

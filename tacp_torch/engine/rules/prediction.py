@@ -1,16 +1,16 @@
 """Applying a calibration to new logits: check them, work chunk by chunk, and restore their shape."""
 
 import math
-from typing import TYPE_CHECKING, Literal
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
 
-from tacp_torch.engine.calibration import Calibration
-from tacp_torch.engine.definition import all_labels, band_penalty, penalised
-from tacp_torch.engine.kept_scores import OrderedScores
 from tacp_torch.engine.method import Method
-from tacp_torch.engine.sets import build_sets
+from tacp_torch.engine.rules.calibration import Calibration
+from tacp_torch.engine.rules.definition import all_labels, band_penalty, penalised
+from tacp_torch.engine.rules.kept_scores import OrderedScores
+from tacp_torch.engine.rules.sets import build_sets
 from tacp_torch.ops.draws import fresh_draws
 from tacp_torch.ops.memory import check_output, chunks
 from tacp_torch.ops.placement import any_true, can_check
@@ -30,14 +30,11 @@ from tacp_torch.support.part import moved_to
 from tacp_torch.support.rowwise import as_groups, as_weights, bad_weights, check_given, check_row_weights
 from tacp_torch.support.warning import warn
 
-if TYPE_CHECKING:
-    from tacp_torch.predictor import ConformalPredictor
-
 Output = Literal["sets", "probabilities", "scores", "p-values", "smoothed p-values"]
 
 
 def predict(
-    predictor: "ConformalPredictor",
+    predictor: Any,
     output: Output,
     logits: Tensor,
     u: Tensor | None,
@@ -51,7 +48,7 @@ def predict(
     if readable and values.device != stored.limits.device:  # a move to `meta` would lose the calibration
         predictor = moved_to(predictor, values.device, in_place=not values.is_meta)
         stored = predictor.calibration.current()
-    method, calibration = Method.of(predictor), stored.calibration
+    method, calibration = predictor._method(), stored.calibration
     if values.device != stored.limits.device:
         calibration = calibration.to(values.device)
 

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from tacp_torch.engine.guarantee import promises_of
-from tacp_torch.engine.kept_scores import KeptScores
 from tacp_torch.engine.method import Method
+from tacp_torch.engine.rules.kept_scores import KeptScores
 from tacp_torch.ops.counting import count_by
 from tacp_torch.ops.placement import may_read
 from tacp_torch.quantiles.promise import Promise

@@ -59,6 +59,11 @@ def rows_for_sizes(num_classes: int) -> int:
     return max(256, SAMPLE_ENTRIES // num_classes)
 
 
+def rows_to_inspect(num_classes: int) -> int:
+    """How many whole rows the checks want."""
+    return min(max(2**18 // num_classes, 256), 2048)
+
+
 def first_of_each(ids: Tensor) -> Tensor:
     """The place of the first row with each id, in rising order of the ids."""
     ordered, order = ids.sort(stable=True)

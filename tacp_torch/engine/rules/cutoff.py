@@ -9,10 +9,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from tacp_torch.engine.calibration import Bands, Calibration
-from tacp_torch.engine.definition import excluded
-from tacp_torch.engine.graphs import searched_cutoffs, should_search
 from tacp_torch.engine.method import Method
+from tacp_torch.engine.rules.calibration import Bands, Calibration
+from tacp_torch.engine.rules.definition import excluded
+from tacp_torch.engine.rules.graphs import searched_cutoffs, should_search
 from tacp_torch.ops.counting import at_most, count_flags
 from tacp_torch.ops.placement import may_read
 from tacp_torch.ops.sorting import take

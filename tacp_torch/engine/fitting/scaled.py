@@ -3,8 +3,9 @@
 import torch
 from torch import Tensor
 
-from tacp_torch.engine.calibration_scores import CalibrationScores, score_rows
+from tacp_torch.engine.fitting.calibration_scores import CalibrationScores, score_rows
 from tacp_torch.engine.method import Method
+from tacp_torch.ops.counting import with_unknown_last
 from tacp_torch.ops.draws import Seed, Stream, keys
 from tacp_torch.ops.placement import may_read
 from tacp_torch.quantiles.order import rows_needed
@@ -13,6 +14,10 @@ from tacp_torch.quantiles.order import rows_needed
 def given_scaling(method: Method) -> Tensor | None:
     """The coefficients, if the user has fitted the scaling."""
     return method.scaling.coefficients if method.scaling is not None and method.scaling.is_fitted else None
+
+
+def must_fit_scaling(method: Method) -> bool:
+    return method.scaling is not None and not method.scaling.is_fitted
 
 
 def fit_scaling(
@@ -29,7 +34,7 @@ def fit_scaling(
         )
     order = keys(mask.cumsum(0), seed, Stream.SCALING).masked_fill(~mask, 2**32)
     rows = order.topk(wanted, largest=False).indices.sort().values
-    labels = labels[rows] if unknown is None else labels[rows].masked_fill(unknown[rows], -1)
+    labels = with_unknown_last(labels, unknown, values.shape[-1])[rows]  # which the fit leaves out
     coefficients = method.scaling.fitted_on(values[rows].log() if method.are_probs else values[rows], labels)
     return coefficients, torch.zeros_like(mask).index_fill_(0, rows, True)
 

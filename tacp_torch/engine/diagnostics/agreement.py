@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from tacp_torch.engine.fitting.sample import rows_to_inspect
 from tacp_torch.scores import Score
 from tacp_torch.scores.base import scorer_of
 from tacp_torch.support.arguments import one_of
@@ -21,11 +22,6 @@ from tacp_torch.support.warning import warn
 
 _LEAST_ROWS = 40  # fewer cannot tell a weak model from none
 _TOO_SMALL = 4  # times; label smoothing, mixup and forests leave logits about half as large as they should be
-
-
-def rows_to_inspect(num_classes: int) -> int:
-    """How many whole rows the checks want."""
-    return min(max(2**18 // num_classes, 256), 2048)
 
 
 def check_agreement(logits: Any, labels: Any, *, inputs: str = "logits", score: Score | None = None) -> float:

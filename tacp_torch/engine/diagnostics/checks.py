@@ -3,14 +3,15 @@
 import torch
 from torch import Tensor
 
-from tacp_torch.engine.agreement import check_counts, check_fit, check_scale, check_ties, may_tie, rows_to_inspect
-from tacp_torch.engine.calibration import Calibration
-from tacp_torch.engine.calibration_scores import CalibrationScores
-from tacp_torch.engine.definition import all_labels, penalised
-from tacp_torch.engine.evaluation import gaps_of, sizes_of
+from tacp_torch.engine.diagnostics.agreement import check_counts, check_fit, check_scale, check_ties, may_tie
+from tacp_torch.engine.fitting.calibration_scores import CalibrationScores
+from tacp_torch.engine.fitting.evaluation import gaps_of, sizes_of
+from tacp_torch.engine.fitting.sample import rows_to_inspect
 from tacp_torch.engine.guarantee import promises_of
 from tacp_torch.engine.method import Method
-from tacp_torch.engine.sets import build_sets
+from tacp_torch.engine.rules.calibration import Calibration
+from tacp_torch.engine.rules.definition import all_labels, penalised
+from tacp_torch.engine.rules.sets import build_sets
 from tacp_torch.metrics.functional import squared_class_gap
 from tacp_torch.ops.counting import count_flags
 from tacp_torch.ops.memory import chunks

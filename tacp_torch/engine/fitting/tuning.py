@@ -5,11 +5,11 @@ import math
 import torch
 from torch import Tensor
 
-from tacp_torch.engine.calibration_scores import CalibrationScores
-from tacp_torch.engine.evaluation import gaps_of, sizes_of
+from tacp_torch.engine.fitting.calibration_scores import CalibrationScores
+from tacp_torch.engine.fitting.evaluation import gaps_of, sizes_of
+from tacp_torch.engine.fitting.sample import rows_for_sizes
 from tacp_torch.engine.grid import Stage
 from tacp_torch.engine.method import Method
-from tacp_torch.engine.sample import rows_for_sizes
 from tacp_torch.metrics.functional import cov_gap, cov_gap_ht
 from tacp_torch.ops.memory import chunks
 from tacp_torch.ops.placement import alike, constant, may_read

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from tacp_torch.engine.kept_scores import KeptScores, OrderedScores
+from tacp_torch.engine.rules.kept_scores import KeptScores, OrderedScores
 from tacp_torch.ops.sorting import first_place, take
 from tacp_torch.quantiles.true_scores import Thresholds
 

@@ -9,11 +9,11 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from tacp_torch.engine.calibration import Calibration
-from tacp_torch.engine.cutoff import MOST_BANDS
-from tacp_torch.engine.definition import excluded, uses_ranks
 from tacp_torch.engine.method import Method
-from tacp_torch.engine.sets import left_out
+from tacp_torch.engine.rules.calibration import Calibration
+from tacp_torch.engine.rules.cutoff import MOST_BANDS
+from tacp_torch.engine.rules.definition import excluded, uses_ranks
+from tacp_torch.engine.rules.sets import left_out
 from tacp_torch.ops.counting import count_by_row, count_flags, true_places
 from tacp_torch.ops.memory import chunks
 from tacp_torch.ops.placement import alike, may_read

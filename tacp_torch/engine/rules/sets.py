@@ -2,11 +2,11 @@
 
 from torch import Tensor
 
-from tacp_torch.engine.calibration import Calibration
-from tacp_torch.engine.cutoff import has_cutoffs, out_below_cutoffs
-from tacp_torch.engine.definition import all_labels, excluded
-from tacp_torch.engine.graphs import out_in_any_precision
 from tacp_torch.engine.method import Method
+from tacp_torch.engine.rules.calibration import Calibration
+from tacp_torch.engine.rules.cutoff import has_cutoffs, out_below_cutoffs
+from tacp_torch.engine.rules.definition import all_labels, excluded
+from tacp_torch.engine.rules.graphs import out_in_any_precision
 from tacp_torch.ops.rows import with_broken_full
 from tacp_torch.scores import Rows
 from tacp_torch.scores.scored import Scored, ScoredPlaces

@@ -7,12 +7,12 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from tacp_torch.engine.calibration import Calibration
-from tacp_torch.engine.calibration_scores import CalibrationScores, row_chunks
-from tacp_torch.engine.counting import set_sizes
-from tacp_torch.engine.cutoff import with_bands
-from tacp_torch.engine.definition import excluded, penalised
+from tacp_torch.engine.fitting.calibration_scores import CalibrationScores, row_chunks
 from tacp_torch.engine.method import Method
+from tacp_torch.engine.rules.calibration import Calibration
+from tacp_torch.engine.rules.counting import set_sizes
+from tacp_torch.engine.rules.cutoff import with_bands
+from tacp_torch.engine.rules.definition import excluded, penalised
 from tacp_torch.ops.counting import count_by
 from tacp_torch.ops.memory import chunks
 from tacp_torch.ops.sorting import highest, take

@@ -6,9 +6,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from tacp_torch.engine.calibration import Calibration
-from tacp_torch.engine.definition import uses_ranks
 from tacp_torch.engine.method import Method
+from tacp_torch.engine.rules.calibration import Calibration
+from tacp_torch.engine.rules.definition import uses_ranks
 from tacp_torch.ops.placement import in_export, sorts_slowly
 from tacp_torch.scores import Rows
 from tacp_torch.scores.places import Places

@@ -6,16 +6,16 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from tacp_torch.engine.calibration import Calibration
-from tacp_torch.engine.calibration_scores import CalibrationScores
-from tacp_torch.engine.checks import check_data, check_tuning, note_heavy_weights
-from tacp_torch.engine.cutoff import with_bands
-from tacp_torch.engine.evaluation import thresholds_of
+from tacp_torch.engine.diagnostics.checks import check_data, check_tuning, note_heavy_weights
+from tacp_torch.engine.fitting.calibration_scores import CalibrationScores
+from tacp_torch.engine.fitting.evaluation import thresholds_of
+from tacp_torch.engine.fitting.reach import check_reach
+from tacp_torch.engine.fitting.tuning import tune
 from tacp_torch.engine.guarantee import check_weights
-from tacp_torch.engine.kept_scores import KeptScores, OrderedScores
 from tacp_torch.engine.method import Method
-from tacp_torch.engine.reach import check_reach
-from tacp_torch.engine.tuning import tune
+from tacp_torch.engine.rules.calibration import Calibration
+from tacp_torch.engine.rules.cutoff import with_bands
+from tacp_torch.engine.rules.kept_scores import KeptScores, OrderedScores
 from tacp_torch.ops.draws import Stream, subsample
 from tacp_torch.ops.memory import chunks
 from tacp_torch.quantiles import TrueScores

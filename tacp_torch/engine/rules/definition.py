@@ -9,8 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from tacp_torch.engine.calibration import Calibration
 from tacp_torch.engine.method import Method
+from tacp_torch.engine.rules.calibration import Calibration
 from tacp_torch.ops.counting import exceeds
 from tacp_torch.scores.scored import Scored, ScoredPlaces
 from tacp_torch.scores.scorer import SLACK

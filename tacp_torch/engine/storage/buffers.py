@@ -2,25 +2,22 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from tacp_torch.engine.calibration import Calibration
-from tacp_torch.engine.cutoff import with_bands
-from tacp_torch.engine.description import Description
-from tacp_torch.engine.graphs import with_floors
-from tacp_torch.engine.grid import Grid
-from tacp_torch.engine.kept_scores import KeptScores, OrderedScores
 from tacp_torch.engine.method import Method
+from tacp_torch.engine.rules.calibration import Calibration
+from tacp_torch.engine.rules.cutoff import with_bands
+from tacp_torch.engine.rules.graphs import with_floors
+from tacp_torch.engine.rules.kept_scores import KeptScores, OrderedScores
+from tacp_torch.engine.storage.description import Description
 from tacp_torch.metrics.row_summary import RowSummary, note_summary, noted_summary
+from tacp_torch.ops.counting import count_by
 from tacp_torch.ops.placement import can_check, constant, is_unchanged, may_read, stamp
 from tacp_torch.quantiles.true_scores import Thresholds
 from tacp_torch.support.part import Part
-
-if TYPE_CHECKING:
-    from tacp_torch.predictor import ConformalPredictor
 
 FIELDS = ("limits", "max_ranks", "settings", "scores", "labels", "ranks", "used", "seed")
 EXTRAS = {"lam": 2, "weights": 2, "group_ids": 2, "groups": 2, "unknown": 3, "scaling": 3}
@@ -55,7 +52,9 @@ class Storage(Part):
     scores: Tensor
     labels: Tensor
     used: Tensor
+    lam: Tensor | None
     weights: Tensor | None
+    groups: Tensor | None
     group_ids: Tensor | None
     unknown: Tensor | None
     row_summary: RowSummary | None = None
@@ -69,15 +68,10 @@ class Storage(Part):
         for name in EXTRAS:
             self.register_buffer(name, None)
 
-    def bind(self, predictor: "ConformalPredictor") -> None:
-        """Work out what follows from the arguments of `predictor`, and accept only states that it would produce."""
-        self.grid = Grid(predictor.score, predictor.penalty, predictor.aim, predictor.size_budget is not None)
-        self._method, self._description = Method.of(predictor), Description(predictor, self.grid.names)
-        sizes = {type(part).__name__: part.num_classes for part in self._method.parts() if part.num_classes}
-        if len(set(sizes.values())) > 1:
-            listed = " and ".join(f"{name} for {size}" for name, size in sizes.items())
-            raise ValueError(f"The parts were built for different numbers of classes: {listed}. Match them.")
-        self.built_for: int | None = next(iter(sizes.values()), None)
+    def bind(self, method: Method, description: Description) -> None:
+        """From now on, read the buffers as thresholds of `method`, and accept only states with its `description`."""
+        self.grid, self.built_for = method.grid, method.built_for()
+        self._method, self._description = method, description
         self._swap(self._buffers)
 
     @property
@@ -113,6 +107,15 @@ class Storage(Part):
             if can_check(stored.limits):
                 self._ordered = known
         return known[1]
+
+    def rows_by_class(self) -> Tensor:
+        """Shaped like `limits`: the rows of each known class that set the thresholds."""
+        known, cells = self.used, self.labels
+        if self.unknown is not None:
+            known = known & ~self.unknown
+        if self.groups is not None:
+            cells = cells + self.groups * self.limits.shape[-1]
+        return count_by(known, cells, self.limits.numel() // len(known)).view(self.limits.shape)
 
     def keep(self, calibration: Calibration, batched: bool, may_wait: bool, row_summary: RowSummary | None) -> None:
         kept = calibration.kept

@@ -1,0 +1,1 @@
+"""Looking over a finished calibration. Nothing here changes a threshold."""
