@@ -98,10 +98,8 @@ class ClassScaling(Part):
     def rescale(logits: Tensor, coefficients: Tensor) -> Tensor:
         """Apply `coefficients` `[3, K]` to `logits` `[..., K]`. The result is float32, or float64 if they are."""
         logits = logits.to(working_dtype(logits))
-        floor, slope, offset = coefficients.to(logits).unbind()
-        allowed = logits != -math.inf
-        centred = _centre(logits - logits.amax(-1, keepdim=True), floor, allowed)
-        return torch.where(allowed, slope * centred + offset, -math.inf)
+        total = logits.detach().sum(-1, keepdim=True).relu()  # NaN or +∞ if a logit is
+        return rescaled(logits, *coefficients.to(logits).unbind()) + (total - total)
 
     def forward(self, logits: Tensor) -> Tensor:
         """The new logits `[..., K]`. Each row depends on that row alone, and one with a NaN or +∞ comes out NaN."""
@@ -133,6 +131,19 @@ class ClassScaling(Part):
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__({name: value for name, value in state.items() if name != "coefficients"})
         self._store(state["coefficients"])
+
+
+def rescaled(logits: Tensor, floor: Tensor, slope: Tensor, offset: Tensor) -> Tensor:
+    """Scale rows that have a softmax, by coefficients `[K]` in the precision and on the device of `logits`.
+
+    A masked label is carried as NaN, which keeps it out of the mean. That is several times quicker than a bool mask.
+    """
+    gaps = logits - logits.amax(-1, keepdim=True)
+    marks = (gaps - gaps).detach()  # 0, or NaN for a masked label
+    floored = gaps.clamp_min_(floor).add_(marks)
+    counted = marks.add_(1).nan_to_num_(0)
+    mean = floored.nan_to_num(0).sum(-1, keepdim=True) / counted.sum(-1, keepdim=True)
+    return (floored - mean).mul_(slope).add_(offset).nan_to_num_(-math.inf, math.inf, -math.inf)
 
 
 def _check_rows(logits: Tensor, labels: Tensor) -> None:
