@@ -2,7 +2,8 @@
 
 import math
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, ClassVar, Literal
 
 import torch
@@ -17,13 +18,17 @@ from tacp_torch.engine.fitting.scaled import with_scaling
 from tacp_torch.engine.grid import Grid
 from tacp_torch.engine.guarantee import check_confidence, guarantee_of, promises_of
 from tacp_torch.engine.method import Method, check_parts
-from tacp_torch.engine.rules.prediction import predict
+from tacp_torch.engine.rules.calibration import Calibration
+from tacp_torch.engine.rules.outputs import p_values_of, probabilities_of, scores_of
+from tacp_torch.engine.rules.rule import Batch
+from tacp_torch.engine.rules.server import Server
 from tacp_torch.engine.storage.buffers import Storage
 from tacp_torch.engine.storage.description import Description
 from tacp_torch.longtail import frequency_bands
 from tacp_torch.metrics.band_summary import BandSummary, ByClass, band_table, summarise_bands
 from tacp_torch.metrics.bands import bands_of
 from tacp_torch.ops.draws import checked_seed, fresh_draws, seed_from
+from tacp_torch.ops.placement import can_check
 from tacp_torch.penalties import Penalty
 from tacp_torch.quantiles import CoverageFloor, PartialPooling, Quantile, Standard
 from tacp_torch.saving import save
@@ -193,7 +198,12 @@ class ConformalPredictor(Part):
             u: One uniform draw per example. By default they are fresh, from `generator` or torch's own.
             weights, groups: One for each example, if and only if the calibration rows had them.
         """
-        return predict(self, "sets", logits, u, generator, weights, groups)
+        logits = as_tensor("logits", logits)
+        server = self._server_for(logits)
+        batch = server.reshape(logits, self.class_dim, u, weights, groups)
+        checked = self.validate_args and server.check(batch)
+        sets = server.sets(batch, generator, self.allow_empty, checked)
+        return server.restore(sets, logits, self.class_dim)
 
     def scores(
         self,
@@ -205,11 +215,17 @@ class ConformalPredictor(Part):
         groups: Tensor | None = None,
     ) -> Tensor:
         """The penalised scores under the tuned values, in the units of `thresholds`."""
-        return predict(self, "scores", logits, u, generator, weights, groups)
+        logits = as_tensor("logits", logits)
+        server, batch = self._checked_batch(logits, u, weights, groups, weighs=False)
+        scores = server.floats(partial(scores_of, server.calibration), server.with_draws(batch, generator))
+        return server.restore(scores, logits, self.class_dim)
 
     def probabilities(self, logits: Tensor, *, groups: Tensor | None = None) -> Tensor:
         """The probabilities that the score sees, after any `scaling` and temperature, in the shape of `logits`."""
-        return predict(self, "probabilities", logits, None, None, None, groups)
+        logits = as_tensor("logits", logits)
+        server, batch = self._checked_batch(logits, None, None, groups, weighs=False)
+        probs = server.floats(partial(probabilities_of, server.calibration), batch)
+        return server.restore(probs, logits, self.class_dim)
 
     def p_values(
         self,
@@ -231,7 +247,14 @@ class ConformalPredictor(Part):
             smoothed: Count the scores that tie with the label's, and the label itself, only by a fresh uniform
                 share. A true label's p-value is then exactly uniform, even with ties or few rows.
         """
-        return predict(self, "smoothed p-values" if smoothed else "p-values", logits, u, generator, weights, groups)
+        logits = as_tensor("logits", logits)
+        server, batch = self._checked_batch(logits, u, weights, groups, weighs=True)
+        batch = server.with_draws(batch, generator)
+        if smoothed:
+            batch = batch._replace(ties=fresh_draws(batch.values, server.dtype, generator))
+        ordered = self.calibration.ordered(server.calibration).to(logits.device)
+        p_values = server.floats(partial(p_values_of, server.calibration, ordered), batch)
+        return server.restore(p_values, logits, self.class_dim)
 
     def sets_at(
         self,
@@ -248,16 +271,16 @@ class ConformalPredictor(Part):
             raise ValueError(f"`alphas` must list at least one alpha, such as [0.05, 0.1], but got {alphas!r}.")
         if u is None:
             values, lead = as_rows(as_tensor("logits", logits), self.class_dim, self.num_classes)
-            u = fresh_draws(values, self.calibration.current().limits.dtype, generator).view(lead)
+            u = fresh_draws(values, self._server().dtype, generator).view(lead)
         return torch.stack([self.with_alpha(alpha)(logits, u, weights=weights, groups=groups) for alpha in alphas])
 
     def with_alpha(self, alpha: float) -> "ConformalPredictor":
         """A copy whose thresholds are taken at `alpha`, on the same rows and under the same tuned values."""
-        stored, other = self.calibration.current(), replica(self)
+        server, other = self._server(), replica(self)
         other.override_argument("alpha", miscoverage(alpha))
         other._bind()
-        calibration = at_another_alpha(method_of(other), stored.calibration)
-        other.calibration.keep(calibration, bool(stored.trial_shape), self.validate_args, self.calibration.row_summary)
+        calibration = at_another_alpha(method_of(other), server.calibration)
+        other.calibration.keep(calibration, bool(server.trial_shape), self.calibration.row_summary)
         return other
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -315,22 +338,23 @@ class ConformalPredictor(Part):
 
         Trials and then `group_ids` add dimensions in front. With weights, it is for a row of the mean weight.
         """
-        return self.calibration.current().limits + self.score.offset
+        server = self._server()
+        return server.by_class(server.calibration.thresholds.values) + self.score.offset
 
     @property
     def max_ranks(self) -> Tensor:
         """Int64, shaped like `thresholds`: the worst rank at which a class is admitted. K, but for `RC3P`."""
-        stored = self.calibration.current()
-        limits, max_ranks = stored.limits, stored.calibration.thresholds.max_ranks
+        server = self._server()
+        limits, max_ranks, _ = server.calibration.thresholds
         if max_ranks is None:
-            return torch.full_like(limits, limits.shape[-1], dtype=torch.long)
-        return max_ranks.expand(-1, -1, limits.shape[-1]).reshape(limits.shape).long()
+            max_ranks = torch.full_like(limits, server.num_classes, dtype=torch.long)
+        return server.by_class(max_ranks).long().contiguous()
 
     @property
     def tuned(self) -> dict[str, Tensor]:
         """The tunable values in use, such as `lam`, fixed ones included: scalars, or one per trial and group."""
-        stored, names = self.calibration.current(), self.calibration.grid.names
-        settings = stored.calibration.settings.view(*stored.limits.shape[:-1], len(names))
+        server, names = self._server(), self.calibration.grid.names
+        settings = server.calibration.settings.view(*server.front, len(names))
         return dict(zip(names, settings.clone().unbind(-1), strict=True))
 
     @property
@@ -349,15 +373,15 @@ class ConformalPredictor(Part):
         It prints as the table of `tacp inspect`. The bands are the quantile's, or else six by the class counts. Where
         a band's classes differ, as under `PartialPooling`, it holds their median and prints their range.
         """
-        stored = self.calibration.current()
-        bands = bands_of(self, stored.limits)
+        thresholds = self.thresholds
+        bands = bands_of(self, thresholds)
         if bands is None:
             name = type(self.quantile).__name__
             raise TypeError(f"{name} has no bands; PartitionWise, PartialPooling, CoverageFloor and TailAware do.")
-        by_class = ByClass(self.thresholds, self.calibration.lam, self.calibration.rows_by_class())
+        by_class = ByClass(thresholds, self.calibration.lam, self.calibration.rows_by_class())
         numbers = getattr(self.quantile, "group_index", bands.of_class)  # in which `PartitionWise` numbers a head 1
         summary = summarise_bands(by_class, numbers)
-        if not stored.trial_shape:
+        if not self.calibration.trial_shape:
             summary.table = band_table(by_class, bands, promises_of(method_of(self)), self.group_ids)
         return summary
 
@@ -377,8 +401,30 @@ class ConformalPredictor(Part):
         tuned = ", ".join(f"{name}={float(self.tuned[name]):g}" for name in self.calibration.grid.varying)
         return f"{text}, calibrated on {int(self.calibration.used.sum())} rows" + (tuned and f", tuned {tuned}")
 
-    def _method(self) -> Method:
-        return method_of(self)
+    def _server(self) -> Server:
+        storage: Any = self._modules["calibration"]  # several times quicker than the attribute
+        return storage.unchanged() or storage.read(method_of(self))
+
+    def _server_for(self, logits: Tensor) -> Server:
+        """What serves on the device of `logits`. The predictor moves there if it can."""
+        server = self._server()
+        if logits.device == server.device:
+            return server
+        if not can_check(logits):
+            return Server(server.calibration.to(logits.device), server.trial_shape)
+        return moved_to(self, logits.device, in_place=not logits.is_meta)._server()  # `meta` would lose the values
+
+    def _checked_batch(self, logits: Tensor, u: Any, weights: Any, groups: Any, weighs: bool) -> tuple[Server, Batch]:
+        server = self._server_for(logits)
+        batch = server.reshape(logits, self.class_dim, u, weights, groups, weighs=weighs)
+        if self.validate_args:
+            server.check(batch)
+        return server, batch
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "Part":
+        if "calibration" in self._modules:
+            self.calibration.follow(method_of(self))
+        return super()._apply(fn, recurse)
 
     def _bind(self) -> None:
         """Work out what follows from the arguments, and tell the storage whose thresholds it holds."""
@@ -424,6 +470,10 @@ def method_of(predictor: ConformalPredictor, grid: Grid | None = None) -> Method
     )
 
 
+def calibration_of(predictor: ConformalPredictor) -> Calibration:
+    return (predictor.calibration.unchanged() or predictor.calibration.read(method_of(predictor))).calibration
+
+
 def calibrate_predictor(
     predictor: ConformalPredictor, data: CalibrationScores, mask: Tensor | None = None, *, batched: bool = False
 ) -> None:
@@ -433,7 +483,7 @@ def calibrate_predictor(
         mask = torch.ones_like(data.ids, dtype=torch.bool)[None]
     calibration = calibrate(method, *with_scaling(method, data, mask))
     summary = None if batched else row_summary(data, mask[0], calibration.group_ids, method.are_probs)
-    predictor.calibration.keep(calibration, batched, method.validate_args, summary)
+    predictor.calibration.keep(calibration, batched, summary)
 
 
 def for_long_tail(

@@ -262,7 +262,7 @@ def test_a_size_budget_samples_the_same_rows_whatever_the_batches(monkeypatch):
         calibrator = tacp.Calibrator(build("PAS", size_budget=1.2))
         for batch in zip(logits.split(size), labels.split(size), strict=True):
             calibrator.update(*batch)
-            assert sum(len(sample.ids) for sample in calibrator._reservoir.pieces) <= 1.25 * 300
+            assert sum(len(sample.ids) for sample in calibrator._rows.reservoir.pieces) <= 1.25 * 300
         sample = calibrator.scores().sample
         assert torch.equal(sample.values, logits[sample.ids])
         samples.append(sample.ids.sort().values)

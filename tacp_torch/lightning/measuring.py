@@ -17,13 +17,13 @@ from tacp_torch.engine.fitting.scaled import rescored, with_scaling
 from tacp_torch.engine.fitting.shards import Shard, example_of
 from tacp_torch.engine.method import Method
 from tacp_torch.engine.rules.calibration import Calibration
-from tacp_torch.engine.rules.sets import build_sets
+from tacp_torch.engine.rules.rule import Batch
 from tacp_torch.metrics import functional
 from tacp_torch.metrics.bands import NamedBands
 from tacp_torch.ops.counting import count_by, is_covered
 from tacp_torch.ops.draws import Stream, seeded_draws, subsample
 from tacp_torch.ops.memory import chunks
-from tacp_torch.predictor import ConformalPredictor, calibrate_predictor, method_of
+from tacp_torch.predictor import ConformalPredictor, calibrate_predictor, calibration_of, method_of
 from tacp_torch.support.class_names import checked_names
 from tacp_torch.support.inputs import check_values
 from tacp_torch.support.part import moved_to
@@ -113,7 +113,7 @@ class Collector:
     def calibrate(self) -> None:
         self.data, self._usable = with_scaling(self._method, self.data, self._usable)
         calibrate_predictor(self.predictor, self.data, self._usable)
-        self._kept = self.predictor.calibration.current().calibration
+        self._kept = calibration_of(self.predictor)
 
     def count_held_out(self, scaling: Tensor | None, in_reach: bool) -> Counts:
         """Measure the method on these rows alone, after a `scaling` with these coefficients. Nothing is kept.
@@ -136,7 +136,7 @@ class Collector:
 
     def count_all(self) -> Counts:
         """Count under the predictor's thresholds, which other rows set."""
-        calibration = moved_to(self.predictor, self.data.ids.device).calibration.current().calibration
+        calibration = calibration_of(moved_to(self.predictor, self.data.ids.device))
         self._rescale(calibration.scaling)
         return self._counts(self._coverage(calibration, self._usable[0]), self._size(calibration))
 
@@ -161,8 +161,11 @@ class Collector:
             counts = _count_sets(method, calibration, values[wanted[place]], data.select(place[wanted[place]]))
             return torch.stack([counts.covered, counts.total])
         parts = map(data.select, chunks(len(wanted), 48 * calibration.thresholds.values.shape[-1]))
-        missed = [own.missed(method, calibration.for_rows(method.alpha, own.weights, own.groups))[0] for own in parts]
-        return _by_class(~torch.cat(missed) & wanted, wanted, data)
+        missed = [own.missed(calibration.rule.kernel_for(own.weights, own.groups).definition)[0] for own in parts]
+        covered = ~torch.cat(missed)
+        if (unseen := calibration.unseen(data.groups)) is not None:  # they get the full set
+            covered |= unseen[:, 0]
+        return _by_class(covered & wanted, wanted, data)
 
 
 def _hits(values: Tensor, labels: Tensor) -> Tensor:
@@ -172,26 +175,29 @@ def _hits(values: Tensor, labels: Tensor) -> Tensor:
 def count_batch(predictor: ConformalPredictor, rows: Numbered) -> Counts:
     """Count every set of a test batch under the stored thresholds, with seeded draws unlike calibration's."""
     method = method_of(moved_to(predictor, rows.values.device))
-    stored, values = predictor.calibration.current(), rows.values
+    calibration, values = calibration_of(predictor), rows.values
+    dtype = calibration.thresholds.values.dtype
     check_given("weights", rows.weights, predictor.needs_weights, "get_")
-    check_given("groups", rows.groups, stored.calibration.group_ids is not None, "get_")
+    check_given("groups", rows.groups, calibration.group_ids is not None, "get_")
     labels, unknown = known_labels(method, rows.labels, values.shape[-1], torch.arange(len(values)))
     if predictor.validate_args:
         check_row_weights(rows.weights)
-        check_values(values.to(stored.limits.dtype), method.are_probs)
-    u = seeded_draws(values, labels, rows.numbers, predictor.seed + 1, method.are_probs).to(stored.limits.dtype)
+        check_values(values.to(dtype), method.are_probs)
+    u = seeded_draws(values, labels, rows.numbers, predictor.seed + 1, method.are_probs).to(dtype)
     true = unscored_rows(rows.numbers, labels, u, unknown, values.shape[-1], None)
-    return _count_sets(method, stored.calibration, values, true._replace(weights=rows.weights, groups=rows.groups))
+    return _count_sets(method, calibration, values, true._replace(weights=rows.weights, groups=rows.groups))
 
 
 def _count_sets(method: Method, calibration: Calibration, values: Tensor, true: CalibrationScores) -> Counts:
     """Build the sets of `values`. The scores and ranks of `true` are not read."""
     covers, members = torch.zeros_like(true.labels, dtype=torch.bool), true.labels.new_zeros(())
+    rule = calibration.served(allow_empty=method.allow_empty, checked=method.validate_args)
     for part in row_chunks(values, true.u) if len(values) else ():
         own = true.select(part)
-        rows = method.rows(values[part], own.u[:, None], own.u.dtype, calibration.scaling)
-        here = calibration.for_rows(method.alpha, own.weights, own.groups)
-        sets = build_sets(method, here, rows, method.validate_args)[0]
+        batch = Batch(
+            values[part].to(own.u.dtype).contiguous(), method.are_probs, own.u[:, None], own.weights, own.groups
+        )
+        sets = rule.sets(batch).reshape(batch.values.shape)
         covers[part] = is_covered(sets, own.labels)
         members = members + sets.count_nonzero()
     covered, total = _by_class(covers, torch.ones_like(covers), true)

@@ -6,22 +6,28 @@ from torch import Tensor
 
 from tacp_torch.ops.placement import on_host
 
+_FEW = 4096  # on fewer entries, going to NumPy and back costs more than its quicker loops save
+
 
 def exceeds(values: Tensor, limits: Tensor) -> Tensor:
     """`values > limits`."""
-    return torch.from_numpy(values.numpy() > limits.numpy()) if on_host(values) else values > limits
+    if on_host(values) and values.numel() + limits.numel() > _FEW:
+        return torch.from_numpy(values.numpy() > limits.numpy())
+    return values > limits
 
 
 def at_most(values: Tensor, limits: Tensor) -> Tensor:
     """`values <= limits`. Like `exceeds`, it is false for a NaN."""
-    return torch.from_numpy(values.numpy() <= limits.numpy()) if on_host(values) else values <= limits
+    if on_host(values) and values.numel() + limits.numel() > _FEW:
+        return torch.from_numpy(values.numpy() <= limits.numpy())
+    return values <= limits
 
 
 def count_flags(flags: Tensor) -> Tensor:
     """`flags.sum(-1)`, which on a CPU would first copy them to int64."""
-    if not on_host(flags):
-        return flags.sum(-1)
-    return torch.from_numpy(np.bitwise_count(np.packbits(flags.numpy(), -1)).sum(-1, dtype=np.int64))
+    if on_host(flags) and flags.numel() > _FEW:
+        return torch.from_numpy(np.bitwise_count(np.packbits(flags.numpy(), -1)).sum(-1, dtype=np.int64))
+    return flags.sum(-1)
 
 
 def true_places(flags: Tensor) -> Tensor:

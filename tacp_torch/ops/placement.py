@@ -84,8 +84,3 @@ def alike(keys: Tensor) -> list[Tensor]:
 def where_any(flags: Tensor) -> Tensor | slice:
     """The columns of `flags` `[T, K]` that are ever true; or all of them, if that cannot be read for free."""
     return flags.any(0).nonzero()[:, 0] if on_host(flags) else slice(None)
-
-
-def any_true(flags: list[Tensor]) -> bool:
-    """Whether any of several bool `[n]` holds a true entry, with one wait for the device."""
-    return bool((flags[0] if len(flags) == 1 else torch.stack(flags)).any())

@@ -15,6 +15,11 @@ def broken(values: Tensor) -> Tensor:
     return found | values.sum(-1, keepdim=True).isnan() if in_graph() else found
 
 
+def likeliest(values: Tensor) -> Tensor:
+    """Bool `[n, K]`: the most likely label, and any that tie with it."""
+    return values == values.amax(-1, keepdim=True)
+
+
 def top_classes(values: Tensor) -> Tensor:
     """`[n, 1]`: `argmax`, which NumPy finds several times faster on a CPU."""
     if on_host(values):
@@ -23,11 +28,6 @@ def top_classes(values: Tensor) -> Tensor:
 
 
 def with_broken_full(sets: Tensor, values: Tensor) -> Tensor:
-    return sets if math.isfinite(mean_top(values)) else sets | broken(values)
-
-
-def mean_top(values: Tensor) -> float:
-    """The mean of the rows' largest entries, or NaN if a look would cost a wait. If finite, no row is `broken`."""
-    if not on_host(values) or not values.is_floating_point():
-        return math.nan
-    return float(values.amax(-1).mean())
+    if on_host(values) and math.isfinite(values.amax(-1).sum()):  # none is
+        return sets
+    return sets | broken(values)

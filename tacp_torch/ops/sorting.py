@@ -42,7 +42,7 @@ def order_by_group(order: Tensor, groups: Tensor, num_groups: int) -> Tensor:
 def take(values: Tensor, index: Tensor) -> Tensor:
     """`gather` along the last dimension, with the leading ones broadcast."""
     if values.ndim == index.ndim - 1:
-        values = values[None]
+        values = values.unsqueeze(0)
     if values.ndim == index.ndim and values.shape[:-1] == index.shape[:-1]:
         return values.gather(-1, index)
     lead = torch.broadcast_tensors(values[..., :1], index[..., :1])[0].shape[:-1]
@@ -82,13 +82,13 @@ def count_smaller(values: Tensor, rising: Tensor) -> Tensor:
     return first_place(rising, values)
 
 
-def highest(scores: Tensor, mask: Tensor, needed: Tensor, share: float, may_wait: bool) -> tuple[Tensor, ...]:
+def highest(scores: Tensor, mask: Tensor, needed: Tensor, share: float) -> tuple[Tensor, ...]:
     """Enough of the highest `scores` `[G, N]` to hold `needed` `[T, 1]` rows of each `mask[t]`, likely a `share` of N.
 
     Gives their row numbers `[G, depth]` from the top down, each mask on them `[G, T, depth]`, and its running count.
     """
     order, rows = argsort(scores), mask.shape[1]
-    depth = int(share * rows + 8 * math.sqrt(share * rows)) + 16 if may_read(mask, may_wait) else rows
+    depth = int(share * rows + 8 * math.sqrt(share * rows)) + 16 if may_read(mask, may_wait=True) else rows
     while True:
         top = order[:, -depth:].flip(-1)
         marks = take(mask, top[:, None])

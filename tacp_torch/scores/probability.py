@@ -40,8 +40,8 @@ class LAC(Score):
         traits.is_mass, traits.log_factors = True, self._log_factors
         return traits
 
-    def _log_factors(self, setting: Setting) -> float:
-        return 0.0
+    def _log_factors(self, setting: Setting, like: Tensor) -> Tensor:
+        return like.new_zeros(1)
 
 
 class PAS(Score):
@@ -85,7 +85,7 @@ class PAS(Score):
             self._constant("log_weights", torch.tensor(np.log(factors).tolist(), dtype=torch.float32))
 
     def compute(self, rows: Rows, gamma: Tensor) -> Tensor:
-        return rows.probs * self._log_factors({"gamma": gamma}).exp().neg()
+        return rows.probs * self._log_factors({"gamma": gamma}, rows.values).exp().neg()
 
     def upper_bound(self, num_classes: int) -> float:
         return 0.0
@@ -100,7 +100,7 @@ class PAS(Score):
             traits.open_ends["gamma"] = GAMMAS[-1:]
         return traits
 
-    def _log_factors(self, setting: Setting) -> Tensor:
+    def _log_factors(self, setting: Setting, like: Tensor) -> Tensor:
         """log(w / π^γ) of each class, capped so that it cannot overflow."""
         gamma = setting["gamma"]
-        return (gamma * self.rarity.to(gamma.device) + self.log_weights.to(gamma.device)).clamp(max=87)
+        return (gamma * self.rarity.to(like.device) + self.log_weights.to(like.device)).clamp(max=87)

@@ -99,7 +99,3 @@ class Rows:
         if "rising" in self.order:
             return first_place(self.rising, own)
         return count_flags(exceeds(own, self.values))[:, None]
-
-    def likeliest(self) -> Tensor:
-        """Bool `[N, K]`: the most likely label, and any that tie with it."""
-        return self.values == self.values.amax(-1, keepdim=True)

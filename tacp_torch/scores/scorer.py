@@ -28,7 +28,7 @@ class Traits:
         options: The values to tune on by name, weakest first, with the temperatures unless they are just 1.
         open_ends: The values at which a default search ends, though the best may lie beyond.
         is_mass: The score is minus a sum of probabilities, or a multiple of that.
-        log_factors: For a score −f_y · p_y, gives log f under a setting: `[..., K or 1]`.
+        log_factors: For a score −f_y · p_y, gives log f `[..., K or 1]` under a setting, on a tensor's device.
         at_places: For a score that never falls as rank grows, gives it at places in the row's order.
         rank_cost: For a mass plus a cost of rank, gives that cost from the ranks and a setting.
         rounds_alike: Every device computes the same bits.
@@ -37,7 +37,7 @@ class Traits:
     options: dict[str, Sequence[float]]
     open_ends: dict[str, tuple[float, ...]]
     is_mass: bool = False
-    log_factors: Callable[[Setting], Tensor | float] | None = None
+    log_factors: Callable[[Setting, Tensor], Tensor] | None = None
     at_places: Callable[[Places, Setting], Tensor] | None = None
     rank_cost: Callable[[Tensor, Setting], Tensor] | None = None
     rounds_alike: bool = False
@@ -54,6 +54,7 @@ class Scorer:
 
     def __init__(self, score: _Formula, traits: Traits) -> None:
         self.score, self.traits = score, traits
+        self.slack_is_a_share = traits.rank_cost is None and not traits.rounds_alike  # of the whole score
 
     def evaluate(self, rows: Rows, setting: Setting, max_size: int | None = None) -> Scored:
         """Every label's score under `setting`, with +∞ for all but a row's `max_size` lowest."""

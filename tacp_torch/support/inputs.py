@@ -222,11 +222,10 @@ def check_labels(labels: Tensor, num_classes: int, numbers: Tensor | None = None
         )
 
 
-def suspect_rows(values: Tensor, are_probs: bool) -> Tensor:
-    """Bool `[N]`: the rows that `check_values` refuses, found without waiting for the device."""
-    if are_probs:
-        return ~((values.amin(-1) >= 0) & ((values.sum(-1, dtype=working_dtype(values)) - 1).abs() <= _SUM_TOLERANCE))
-    return values.amax(-1).mul_(0).isnan()
+def not_probabilities(values: Tensor) -> Tensor:
+    """Bool `[N]`: the rows that are no probability vectors, found without waiting for the device."""
+    total = values.sum(-1, dtype=working_dtype(values))
+    return ~((values.amin(-1) >= 0) & ((total - 1).abs() <= _SUM_TOLERANCE))
 
 
 def check_values(values: Tensor, are_probs: bool, numbers: Tensor | None = None) -> None:

@@ -101,10 +101,6 @@ class Part(nn.Module):
         self.register_buffer(name, value)
         vars(self)["_assigned"] = tuple({*self._assigned, name})
 
-    def freeze(self) -> None:
-        """Refuse any later change of a constant. For the engine."""
-        vars(self)["_frozen"] = True
-
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "Part":
         """Take only the device from `fn`. Values then survive `to_empty` too, or are built again if they were none."""
 
@@ -178,6 +174,11 @@ class Part(nn.Module):
     def extra_repr(self) -> str:
         shown = {name: value for name, value in self.arguments().items() if not isinstance(value, nn.Module)}
         return ", ".join(f"{name}={brief(value)}" for name, value in shown.items())
+
+
+def freeze(part: Part) -> None:
+    """Refuse any later change of a constant of `part`."""
+    vars(part)["_frozen"] = True
 
 
 def has_own_formula(part: Part) -> bool:

@@ -169,11 +169,11 @@ class Pool:
             check_row_weights(weights, numbers)
 
         data = pool.scores(method, predictor.score)._replace(weights=weights, groups=groups)
-        calibration = calibrate(method, data, splits)._replace(kept=None)
+        calibration = calibrate(method, data, splits)
         reported = groups if report_groups is None else report_groups
         ids, place = (None, None) if reported is None else reported.unique(return_inverse=True)
         num_groups = 0 if ids is None else len(ids)
-        by_class, by_size, by_group = tally(method, calibration, data, pool.chunks(method), tests, place, num_groups)
+        by_class, by_size, by_group = tally(calibration, data, pool.chunks(method), tests, place, num_groups)
         settings = calibration.settings[:, 0] if groups is None else calibration.settings
         tuned = dict(zip(method.grid.names, settings.clone().unbind(-1), strict=True))
         shots = constant(counts, labels, torch.float32) if counts and sum(counts) > 1.5 else None  # not frequencies

@@ -6,18 +6,17 @@ import torch
 from torch import Tensor
 
 from tacp_torch.engine.fitting.calibration_scores import CalibrationScores
-from tacp_torch.engine.method import Method
 from tacp_torch.engine.rules.calibration import Calibration
 from tacp_torch.engine.rules.counting import set_sizes
+from tacp_torch.engine.rules.dense import Kernel
 from tacp_torch.ops.counting import is_covered
 from tacp_torch.ops.memory import chunks
-from tacp_torch.ops.rows import broken
+from tacp_torch.ops.rows import broken, likeliest
 from tacp_torch.scores import Rows
 from tacp_torch.scores.scored import Scored
 
 
 def tally(
-    method: Method,
     calibration: Calibration,
     data: CalibrationScores,
     pool: Iterable[tuple[slice, Rows, Scored | None]],
@@ -29,33 +28,42 @@ def tally(
 
     A row of an unknown class is in no class.
     """
-    trials, classes = len(tests), data.num_classes
-    counts = [tests.new_zeros(trials, 2 * bins, dtype=torch.int32) for bins in (classes + 1, classes + 1, num_groups)]
-    by_row = data.groups is not None or data.weights is not None
-    row_bytes = 64 + (48 * calibration.thresholds.values.shape[-1] if by_row else 0)
+    method, trials, classes = calibration.method, len(tests), data.num_classes
+    by_class, by_size = (tests.new_zeros(trials, classes + 1, 2, dtype=torch.int32) for _ in range(2))
+    by_group = tests.new_zeros(trials, num_groups, 2, dtype=torch.int32)
+    row_bytes = 64
+    if data.groups is not None or data.weights is not None:  # each row has thresholds of its own
+        row_bytes += 48 * calibration.thresholds.values.shape[-1]
+
     for part, rows, scored in pool:
         true = data.select(part)
         labels = true.labels_with_unknown()
         if scored is None and len(method.grid.score_settings) == 1:
             scored = method.scored(rows, calibration.settings[:1, :1])
         for some in chunks(trials, row_bytes * len(labels), tests, cached=False):
-            own = calibration.select(some).for_rows(method.alpha, true.weights, true.groups)
-            covered, sizes = _measure(method, own, true, rows, scored)
-            covered, test = covered.long(), tests[some, part].int()
-            for total, bins in zip(counts, (labels, sizes, None if groups is None else groups[part]), strict=True):
-                if bins is not None:
-                    total[some].scatter_add_(-1, covered.add(bins, alpha=2), test)
-    by_class, by_size, by_group = (total.unflatten(-1, (total.shape[-1] // 2, 2)) for total in counts)
+            kernel = calibration.rule.of_trials(some).kernel_for(true.weights, true.groups)
+            covered, sizes = _measure(kernel, true, rows, scored)
+            covered, counted = covered.long(), tests[some, part].int()
+            _add(by_class[some], labels, covered, counted)
+            _add(by_size[some], sizes, covered, counted)
+            if groups is not None:
+                _add(by_group[some], groups[part], covered, counted)
     return by_class[:, :-1], by_size, None if groups is None else by_group
 
 
-def _measure(
-    method: Method, calibration: Calibration, true: CalibrationScores, rows: Rows, scored: Scored | None
-) -> tuple[Tensor, Tensor]:
+def _add(counts: Tensor, bins: Tensor, covered: Tensor, counted: Tensor) -> None:
+    """Add the `counted` rows `[T, n]` to `counts` `[T, M, 2]`, by their `bins` and whether they are `covered`."""
+    counts.flatten(1).scatter_add_(-1, covered.add(bins, alpha=2), counted)
+
+
+def _measure(kernel: Kernel, true: CalibrationScores, rows: Rows, scored: Scored | None) -> tuple[Tensor, Tensor]:
     """`[T, n]` each: whether the sets of `rows` hold the `true` labels, and their sizes."""
-    covered, (sizes, were_empty) = ~true.missed(method, calibration), set_sizes(method, calibration, rows, scored)
+    method, covered = kernel.definition.method, ~true.missed(kernel.definition)
+    sizes, were_empty = set_sizes(kernel, rows, scored)
     if not method.allow_empty:
-        covered |= were_empty & is_covered(rows.likeliest(), true.labels)
+        covered |= were_empty & is_covered(likeliest(rows.values), true.labels)
     if not method.validate_args:
         covered |= broken(rows.values)[:, 0]
-    return covered if true.unknown is None else covered & ~true.unknown, sizes
+    if true.unknown is not None:
+        covered &= ~true.unknown
+    return covered, sizes

@@ -72,7 +72,7 @@ def questions_in(tree):
 def test_only_ops_and_the_path_for_graphs_ask_where_they_run():
     below_the_predictor = {name for name in MODULES if layer(name) < 6 or name.startswith("trials")}
     asking = {name for name in below_the_predictor if questions_in(MODULES[name]) and not name.startswith("ops.")}
-    assert asking == {"engine.rules.graphs"}
+    assert asking == {"engine.rules.search", "engine.rules.server"}
 
 
 @pytest.mark.parametrize(

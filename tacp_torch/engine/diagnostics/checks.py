@@ -9,9 +9,11 @@ from tacp_torch.engine.fitting.evaluation import gaps_of, sizes_of
 from tacp_torch.engine.fitting.sample import rows_to_inspect
 from tacp_torch.engine.guarantee import promises_of
 from tacp_torch.engine.method import Method
-from tacp_torch.engine.rules.calibration import Calibration
-from tacp_torch.engine.rules.definition import all_labels, penalised
-from tacp_torch.engine.rules.sets import build_sets
+from tacp_torch.engine.rules.calibration import Calibration, kernel_for_scores
+from tacp_torch.engine.rules.definition import define, penalised
+from tacp_torch.engine.rules.dense import Kernel
+from tacp_torch.engine.rules.rule import Batch
+from tacp_torch.engine.rules.wrappers import NeverEmpty
 from tacp_torch.metrics.functional import squared_class_gap
 from tacp_torch.ops.counting import count_flags
 from tacp_torch.ops.memory import chunks
@@ -30,7 +32,7 @@ _COSTLY = 5  # times the size of the sets under one threshold
 def check_data(method: Method, calibration: Calibration, data: CalibrationScores) -> None:
     """Warn if logits, labels and counts do not belong together, or if the first trial's sets are needlessly large."""
     kept, known = calibration.kept, slice(None) if data.unknown is None else ~data.unknown
-    if data.sample is None or kept is None or not len(data.labels[known]):
+    if data.sample is None or not len(data.labels[known]):
         return
     values, place = data.sampled(rows_to_inspect(data.num_classes))
     if data.unknown is not None:
@@ -44,15 +46,20 @@ def check_data(method: Method, calibration: Calibration, data: CalibrationScores
 
     group = 0 if kept.groups is None else int(kept.groups.bincount().argmax())
     index = slice(1), slice(group, group + 1)
-    first = Calibration(calibration.settings[index], calibration.thresholds.at(index), bands=calibration.bands)
-    rows, thresholds = method.rows(values, data.u[place, None], data.u.dtype, data.scaling), first.thresholds.values[0]
+    settings, thresholds = calibration.settings[index], calibration.thresholds.at(index)
+    first = calibration.kernel.with_definition(define(method, settings, thresholds))
+    rows, limits = method.rows(values, data.u[place, None], data.u.dtype, data.scaling), thresholds.values[0]
     if data.scaling is None and may_tie(values):
-        scores = penalised(method, first.settings, *all_labels(method, first, method.scored(rows, first.settings)))
-        admitted = build_sets(method, first, rows, checked=True)[0] & thresholds.isfinite()
-        check_ties(values, method.are_probs, admitted, scores == thresholds)
-    if covers_each_band(promises_of(method)) and len(values) and thresholds.isfinite().all():
+        scores = penalised(method, settings, *first.definition.all_labels(first.definition.scored(rows)))
+        check_ties(values, method.are_probs, _sets(first, rows) & limits.isfinite(), scores == limits)
+    if covers_each_band(promises_of(method)) and len(values) and limits.isfinite().all():
         used = kept.counted(method.thresholder)[:1] & (True if kept.groups is None else kept.groups == group)
         _check_cost_of_bands(method, first, rows, TrueScores(kept.scores[:1], kept.labels, kept.ranks, used, 0))
+
+
+def _sets(kernel: Kernel, rows: Rows) -> Tensor:
+    rule = kernel if kernel.definition.method.allow_empty else NeverEmpty(kernel)
+    return rule.sets(Batch(rows.values, rows.are_probs, rows.draws)).reshape(rows.values.shape)
 
 
 def _check_unseen_classes(class_counts: tuple[float, ...], labels: Tensor) -> None:
@@ -66,9 +73,11 @@ def _check_unseen_classes(class_counts: tuple[float, ...], labels: Tensor) -> No
         )
 
 
-def _check_cost_of_bands(method: Method, first: Calibration, rows: Rows, true: TrueScores) -> None:
-    plain = Calibration(first.settings, Thresholds(true.quantile(method.alpha)[:, None]))
-    with_bands, without = (count_flags(build_sets(method, own, rows, True)).float().mean() for own in (first, plain))
+def _check_cost_of_bands(method: Method, first: Kernel, rows: Rows, true: TrueScores) -> None:
+    plain = kernel_for_scores(
+        define(method, first.definition.settings, Thresholds(true.quantile(method.alpha)[:, None]))
+    )
+    with_bands, without = (count_flags(_sets(own, rows)).float().mean() for own in (first, plain))
     if with_bands > _COSTLY * max(float(without), 2):
         floor = max(round(1 - method.alpha - 0.2, 2), 0.05)
         warn(

@@ -9,8 +9,7 @@ from torch import Tensor
 
 from tacp_torch.engine.fitting.sample import Sample
 from tacp_torch.engine.method import Method
-from tacp_torch.engine.rules.calibration import Calibration
-from tacp_torch.engine.rules.definition import excluded, penalised
+from tacp_torch.engine.rules.definition import Definition, penalised
 from tacp_torch.ops.counting import with_unknown_last
 from tacp_torch.ops.draws import Seed
 from tacp_torch.ops.memory import chunks
@@ -81,10 +80,10 @@ class CalibrationScores(NamedTuple):
         scores = penalised(method, settings, *self.true_labels(method, settings))[..., 0]
         return scores.expand(*settings.shape[:-2], -1)
 
-    def missed(self, method: Method, calibration: Calibration) -> Tensor:
+    def missed(self, definition: Definition) -> Tensor:
         """Bool `[..., T, N]`: whether the definition excludes each true label."""
-        own = calibration.for_labels(self.labels[:, None])
-        out = excluded(method, own, *self.true_labels(method, calibration.settings))[..., 0]
+        true_labels = self.true_labels(definition.method, definition.settings)
+        out = definition.for_labels(self.labels[:, None]).excludes(*true_labels)[..., 0]
         return out if self.unknown is None else out | self.unknown
 
 

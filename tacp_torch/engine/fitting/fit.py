@@ -14,7 +14,6 @@ from tacp_torch.engine.fitting.tuning import tune
 from tacp_torch.engine.guarantee import check_weights
 from tacp_torch.engine.method import Method
 from tacp_torch.engine.rules.calibration import Calibration
-from tacp_torch.engine.rules.cutoff import with_bands
 from tacp_torch.engine.rules.kept_scores import KeptScores, OrderedScores
 from tacp_torch.ops.draws import Stream, subsample
 from tacp_torch.ops.memory import chunks
@@ -43,8 +42,7 @@ def calibrate(method: Method, data: CalibrationScores, mask: Tensor) -> Calibrat
     kept = KeptScores(
         scores, data.labels, data.ranks, used, data.num_classes, data.seed, data.weights, groups, data.unknown
     )
-    calibration = take_thresholds(method, kept, settings, troubles)._replace(scaling=data.scaling, group_ids=group_ids)
-    calibration = with_bands(method, calibration, method.validate_args)
+    calibration = _calibration(method, kept, settings, data.scaling, group_ids, troubles)
     if method.validate_args:
         check_data(method, calibration, data)
         troubles.report(groups=None if group_ids is None else len(group_ids))
@@ -53,15 +51,21 @@ def calibrate(method: Method, data: CalibrationScores, mask: Tensor) -> Calibrat
 
 def at_another_alpha(method: Method, earlier: Calibration) -> Calibration:
     """`earlier`, with its thresholds taken again at the alpha of `method`."""
-    assert earlier.kept is not None
     troubles = Troubles()
-    calibration = take_thresholds(method, earlier.kept, earlier.settings, troubles)
+    calibration = _calibration(method, earlier.kept, earlier.settings, earlier.scaling, earlier.group_ids, troubles)
     if method.validate_args:
         troubles.report(groups=None if earlier.group_ids is None else len(earlier.group_ids))
-    return calibration._replace(scaling=earlier.scaling, group_ids=earlier.group_ids)
+    return calibration
 
 
-def take_thresholds(method: Method, kept: KeptScores, settings: Tensor, troubles: Troubles) -> Calibration:
+def _calibration(
+    method: Method,
+    kept: KeptScores,
+    settings: Tensor,
+    scaling: Tensor | None,
+    group_ids: Tensor | None,
+    troubles: Troubles,
+) -> Calibration:
     """The quantile of the `kept` scores, in each trial and group of rows. `settings` are `[T, R, P]`."""
     counted, num_groups = kept.counted(method.thresholder), settings.shape[1]
     members: Sequence[Tensor | slice] = [slice(None)] if kept.groups is None else _members(kept.groups)
@@ -78,7 +82,7 @@ def take_thresholds(method: Method, kept: KeptScores, settings: Tensor, troubles
         places = torch.arange(num_groups, device=counted.device)
         thresholds = Thresholds(weighted.quantiles(method.alpha, kept.weights.mean().expand(num_groups), places))
     check_reach(method, kept, thresholds.values)
-    return Calibration(settings, thresholds, weighted=weighted, kept=kept)
+    return Calibration(method, settings, thresholds, kept, scaling, group_ids, weighted)
 
 
 def _in_chunks(method: Method, rows: TrueScores, settings: Tensor) -> Thresholds:

@@ -26,7 +26,7 @@ def fit_scaling(
     """Fit to a seeded choice among the rows of `mask` `[N]`. Give the coefficients, and that choice as bool `[N]`."""
     assert method.scaling is not None
     wanted = method.scaling.rows
-    available = int(mask.sum()) if may_read(mask, method.validate_args) else len(mask)
+    available = int(mask.sum()) if may_read(mask, may_wait=True) else len(mask)
     if available < wanted + rows_needed(method.alpha):
         raise ValueError(
             f"The scaling takes {wanted} rows to fit, and {available} calibration rows leave too few after that. Add "

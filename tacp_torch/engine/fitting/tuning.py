@@ -24,24 +24,53 @@ _CLEAR_GAIN = {"loss": 0.01, "class": 1.0, "head-tail": 3.0, "size": 1.0}  # in 
 
 def tune(method: Method, data: CalibrationScores, mask: Tensor, troubles: Troubles) -> Tensor:
     """`[T, P]`: the best setting for the rows of each `mask[t]`."""
-    grid, losses = method.grid, data.losses
-    settings = grid.weakest(losses)  # [1, P] until trials differ
-    if losses.shape[-1]:
-        total = torch.cat([(losses.T * mask[part, None]).sum(-1) for part in chunks(len(mask), losses.nbytes, losses)])
-        mean = (total.T / mask.sum(-1).clamp(min=1)).clamp(min=_LEAST_LOSS)
-        candidates = grid.changed(settings, ["temperature"], constant(grid.temperatures, losses)[:, None])
-        settings = candidates[mean.argmin(0)]
-        _note_open_ends(method, ["temperature"], candidates[:, None], mean, "loss", troubles)
-    for stage in grid.stages:
-        start, settings = settings, settings.new_empty(len(mask), len(grid.names))
-        width = data.num_classes if grid.needs_sizes and not method.thresholder.is_standard else 1
-        cost = mask.shape[1] + 4 * data.num_classes + (32 + 16 * width) * (len(stage.listed) + len(stage.solved))
-        shares_start = len(start) == 1 or may_read(start, method.validate_args)  # and so its candidates' scores
-        for trials in alike(start.expand(len(mask), -1)) if shares_start and len(start) > 1 else [_all_of(mask)]:
-            for part in chunks(len(trials), cost, mask, cached=False):
-                own = start[trials[:1]] if shares_start else start[part]
-                settings[trials[part]] = _choose(method, data, mask[trials[part]], own, stage, troubles)
+    settings = method.grid.weakest(data.losses)  # [1, P] until trials differ
+    if data.losses.shape[-1]:
+        settings = _with_best_temperature(method, data.losses, mask, settings, troubles)
+    for stage in method.grid.stages:
+        settings = _after_stage(method, data, mask, settings, stage, troubles)
     return settings
+
+
+def _with_best_temperature(method: Method, losses: Tensor, mask: Tensor, start: Tensor, troubles: Troubles) -> Tensor:
+    """`[T, P]`: `start` `[1, P]`, with the temperature whose `losses` `[N, G]` are least on each trial's rows."""
+    totals = torch.cat([(losses.T * mask[part, None]).sum(-1) for part in chunks(len(mask), losses.nbytes, losses)])
+    means = (totals.T / mask.sum(-1).clamp(min=1)).clamp(min=_LEAST_LOSS)  # [G, T]
+    candidates = method.grid.changed(start, ["temperature"], constant(method.grid.temperatures, losses)[:, None])
+    _note_open_ends(method, ["temperature"], candidates[:, None], means, "loss", troubles)
+    return candidates[means.argmin(0)]
+
+
+def _after_stage(
+    method: Method, data: CalibrationScores, mask: Tensor, start: Tensor, stage: Stage, troubles: Troubles
+) -> Tensor:
+    """`[T, P]`: `start` `[T or 1, P]`, with each trial's best values for the names of `stage`."""
+    settings = start.new_empty(len(mask), start.shape[1])
+    for trials, shared_start in _by_start(start, mask):
+        for part in chunks(len(trials), _bytes_per_trial(method, data, stage), mask, cached=False):
+            some = trials[part]
+            own_start = start[some] if shared_start is None else shared_start
+            settings[some] = _choose(method, data, mask[some], own_start, stage, troubles)
+    return settings
+
+
+def _by_start(start: Tensor, mask: Tensor) -> list[tuple[Tensor, Tensor | None]]:
+    """The trials that start from the same setting, and so share their candidates' scores; and that setting `[1, P]`.
+
+    If the settings cannot be read, all trials go together, with None.
+    """
+    if len(start) == 1:
+        return [(_all_of(mask), start)]
+    if not may_read(start, may_wait=True):
+        return [(_all_of(mask), None)]
+    return [(trials, start[trials[:1]]) for trials in alike(start)]
+
+
+def _bytes_per_trial(method: Method, data: CalibrationScores, stage: Stage) -> int:
+    """For its mask, its counts by class, and each candidate's figures and any thresholds that are kept for sizes."""
+    thresholds = data.num_classes if method.grid.needs_sizes and not method.thresholder.is_standard else 1
+    candidates = len(stage.listed) + len(stage.solved)
+    return len(data.labels) + 4 * data.num_classes + (32 + 16 * thresholds) * candidates
 
 
 def _choose(
@@ -58,7 +87,10 @@ def _choose(
             return cov_gap_ht(covered, total, torch.arange(2, device=mask.device) == 1)
         return cov_gap(covered, total, method.alpha)
 
-    batches = [spelt_out([stage.unadjusted] * (budget is not None) + stage.listed)]  # each [G, T or 1, P]
+    listed, handicaps = stage.listed, stage.handicaps
+    if budget is not None:  # what it is measured against comes first
+        listed, handicaps = [stage.unadjusted, *listed], [1.0, *handicaps]
+    batches = [spelt_out(listed)]  # each [G, T or 1, P]
     if stage.solved:
         batches.append(_with_balancing_lam(method, data, mask, spelt_out(stage.solved), stage.aim))
     gaps, sizes = [], []
@@ -71,7 +103,7 @@ def _choose(
     if stage.aim == "size":
         figures = torch.cat(sizes)
     else:
-        figures = torch.cat(gaps) * constant([1.0] * (budget is not None) + stage.handicaps, gaps[0])[:, None]
+        figures = torch.cat(gaps) * constant(handicaps, gaps[0])[:, None]
         _note_no_gap(stage.aim, figures, troubles)
         figures = figures.nan_to_num(0)
     if budget is not None:

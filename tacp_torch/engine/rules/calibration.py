@@ -1,79 +1,79 @@
-"""One calibration: all that decides a set. It is never changed once built."""
-
-import math
-from typing import NamedTuple
+"""What a fit gives: the tuned values and the thresholds, and the rule that they make."""
 
 import torch
 from torch import Tensor
 
+from tacp_torch.engine.method import Method
+from tacp_torch.engine.rules.cutoff import cutoff_for
+from tacp_torch.engine.rules.definition import Definition, define
+from tacp_torch.engine.rules.dense import Dense, Kernel
+from tacp_torch.engine.rules.floor import floor_for
 from tacp_torch.engine.rules.kept_scores import KeptScores, OrderedScores
-from tacp_torch.ops.sorting import first_place, take
+from tacp_torch.engine.rules.rule import Rule
+from tacp_torch.engine.rules.wrappers import ByGroup, NeverEmpty, Scaled, Unchecked, Weighted, locate
 from tacp_torch.quantiles.true_scores import Thresholds
 
 
-class Bands(NamedTuple):
-    """Classes that share their threshold and their penalty, so that one of them can stand for all."""
+class Calibration:
+    """T trials of a `method`, each calibrated within R groups of rows. One split without groups has T = R = 1.
 
-    of_class: Tensor  # [K]
-    first_class: Tensor  # [B]
+    Args:
+        settings: `[T or 1, R, P]`, the tunable values.
+        thresholds: `[T, R, K or 1]`. With weights, they are for a row of the mean weight.
+        kept: For p-values and other alphas.
+        scaling: The coefficients of a `ClassScaling`.
+        group_ids: `[R]`, rising.
+        weighted: If rows have weights, the kept scores in order.
 
+    Attributes:
+        kernel: The quickest that fits the method.
+        rule: The kernel, and whatever tells rows apart. It takes rows that have been through any scaling.
+    """
 
-class Calibration(NamedTuple):
-    """The outcome of T trials, each calibrated within R groups of rows. One split without groups has T = R = 1."""
+    def __init__(
+        self,
+        method: Method,
+        settings: Tensor,
+        thresholds: Thresholds,
+        kept: KeptScores,
+        scaling: Tensor | None,
+        group_ids: Tensor | None,
+        weighted: OrderedScores | None,
+    ) -> None:
+        self.method, self.settings, self.thresholds, self.kept = method, settings, thresholds, kept
+        self.scaling, self.group_ids, self.weighted = scaling, group_ids, weighted
+        definition = define(method, settings, thresholds)
+        if weighted is None:
+            self.kernel = floor_for(definition) or kernel_for_scores(definition)
+        else:
+            self.kernel = kernel_for_scores(definition, weighted.cell_of_class)
+        self.rule = self._by_row(self.kernel)
 
-    settings: Tensor  # [T or 1, R, P], the tunable values
-    thresholds: Thresholds  # [T, R, K or 1]. With weights, they are for a row of the mean weight.
-    scaling: Tensor | None = None  # the coefficients of a ClassScaling
-    group_ids: Tensor | None = None  # [R], rising
-    weighted: OrderedScores | None = None  # if rows have weights, and so each its own thresholds
-    kept: KeptScores | None = None  # for p-values and other alphas
-    bands: Bands | None = None  # for the cutoff
-    floors: Tensor | None = None  # for exported graphs: [T, R, K or 1], the least log-probability in the sets
+    def served(self, *, allow_empty: bool, checked: bool, kernel: Kernel | None = None) -> Rule:
+        """The whole rule, from a model's outputs to sets. `kernel` stands in for its own."""
+        rule: Rule = self.rule if kernel is None else self._by_row(kernel)
+        if not allow_empty:
+            rule = NeverEmpty(rule)
+        if self.scaling is not None:
+            rule = Scaled(rule, self.scaling.to(self.settings))
+        return rule if checked else Unchecked(rule)
 
-    def select(self, trials: Tensor | slice) -> "Calibration":
-        """Some of the trials, to count their sets."""
-        return self._replace(
-            settings=self.settings if len(self.settings) == 1 else self.settings[trials],
-            thresholds=self.thresholds.map(lambda part: part[trials]),
-            weighted=None if self.weighted is None else self.weighted.select(trials),
-        )
-
-    def locate(self, groups: Tensor) -> tuple[Tensor, Tensor]:
-        """The places `[n]` of `groups` `[n]` among `group_ids`, and bool `[n, 1]` for those that are not there."""
-        assert self.group_ids is not None
-        place = first_place(self.group_ids[None], groups[None])[0]
-        return place, (self.group_ids[place] != groups)[:, None]
-
-    def for_rows(self, alpha: float, weights: Tensor | None, groups: Tensor | None) -> "Calibration":
-        """With n in place of R: what holds for rows with these `weights` and `groups` `[n]`.
-
-        A group that calibration never saw gets the full set.
-        """
-        settings, thresholds, floors, place, unseen = self.settings, self.thresholds, self.floors, None, None
-        if groups is not None:
-            place, unseen = self.locate(groups)
-            settings, thresholds = settings[:, place], thresholds.map(lambda part: part[:, place])
-            floors = None if floors is None else floors[:, place].masked_fill(unseen, -math.inf)
-        if self.weighted is not None and weights is not None:
-            thresholds = Thresholds(self.weighted.quantiles(alpha, weights, place))
-        if unseen is not None:
-            max_ranks = None if thresholds.max_ranks is None else thresholds.max_ranks.masked_fill(unseen, math.inf)
-            thresholds = Thresholds(thresholds.values.masked_fill(unseen, math.inf), max_ranks, thresholds.lam)
-        return Calibration(settings, thresholds, self.scaling, bands=self.bands, floors=floors)
-
-    def for_labels(self, labels: Tensor) -> "Calibration":
-        """With M in place of K: the thresholds of `labels` `[..., n or 1, M]`."""
-        if self.thresholds.values.shape[-1] == 1:
-            return self
-        return Calibration(self.settings, self.thresholds.map(lambda part: take(part, labels)))
+    def unseen(self, groups: Tensor | None) -> Tensor | None:
+        """Bool `[n, 1]`: the rows whose `groups` `[n]` had no calibration rows. None if there are no groups."""
+        return None if self.group_ids is None else locate(self.group_ids, groups)[1]
 
     def to(self, device: torch.device) -> "Calibration":
-        """What builds the sets, on `device`. A graph cannot move the predictor itself."""
-        weighted, bands = self.weighted, self.bands
-        scaling, ids, floors = (x if x is None else x.to(device) for x in (self.scaling, self.group_ids, self.floors))
-        return Calibration(
-            *(self.settings.to(device), self.thresholds.map(lambda part: part.to(device)), scaling, ids),
-            weighted=None if weighted is None else weighted.to(device),
-            bands=None if bands is None else Bands(bands.of_class.to(device), bands.first_class.to(device)),
-            floors=floors,
-        )
+        """With what builds the sets on `device`. A graph cannot move the predictor itself."""
+        scaling, group_ids = (None if each is None else each.to(device) for each in (self.scaling, self.group_ids))
+        weighted = None if self.weighted is None else self.weighted.to(device)
+        thresholds = self.thresholds.map(lambda part: part.to(device))
+        return Calibration(self.method, self.settings.to(device), thresholds, self.kept, scaling, group_ids, weighted)
+
+    def _by_row(self, kernel: Kernel) -> Kernel | Weighted | ByGroup:
+        rule = kernel if self.weighted is None else Weighted(kernel, self.weighted)
+        return rule if self.group_ids is None else ByGroup(rule, self.group_ids)
+
+
+def kernel_for_scores(definition: Definition, subset_of_class: Tensor | None = None) -> Kernel:
+    """The quickest kernel that works from every label's score, which trials and tuning compute once and share."""
+    return cutoff_for(definition, subset_of_class) or Dense(definition)

@@ -1,68 +1,99 @@
-"""The fast path for building sets: if a score rises with rank, a set is all labels above a cutoff.
+"""The kernel for a score that rises with rank, whose set is all labels above a cutoff.
 
-The definition is then applied to the sorted row, once for each band of classes, and no label needs its own rank.
+The definition is applied to the sorted row, once for each band of classes, and no label needs its own rank.
 """
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from tacp_torch.engine.method import Method
-from tacp_torch.engine.rules.calibration import Bands, Calibration
-from tacp_torch.engine.rules.definition import excluded
-from tacp_torch.engine.rules.graphs import searched_cutoffs, should_search
+from tacp_torch.engine.rules.definition import Definition
+from tacp_torch.engine.rules.dense import Kernel
+from tacp_torch.engine.rules.search import searched_cutoffs, should_search
 from tacp_torch.ops.counting import at_most, count_flags
 from tacp_torch.ops.placement import may_read
 from tacp_torch.ops.sorting import take
-from tacp_torch.scores.scored import ScoredPlaces
+from tacp_torch.scores.scored import Scored, ScoredPlaces
 
 MOST_BANDS = 8  # with more, it is cheaper to rank every label
 
 
-def has_cutoffs(method: Method, calibration: Calibration) -> bool:
-    return calibration.bands is not None or (method.penalty is None and calibration.thresholds.values.shape[-1] == 1)
+class Bands(NamedTuple):
+    """Classes that share their threshold and their penalty, so that one of them can stand for all."""
+
+    of_class: Tensor  # [K]
+    first_class: Tensor  # [B]
 
 
-def out_below_cutoffs(method: Method, calibration: Calibration, scored: ScoredPlaces) -> Tensor:
-    """Bool `[T, n, K]`: the labels that the definition excludes. Labels that tie leave a set together."""
-    rows, bands, labels = scored.rows, calibration.bands, None
-    if bands is not None:  # they go in front of the trials
-        labels = bands.first_class.view(-1, 1, 1, 1)
-        calibration = calibration.for_labels(labels)
+class Cutoff(Kernel):
+    """Labels that tie leave a set together. Without `bands`, all classes are alike."""
 
-    def is_out(scores: Tensor, ranks: Any) -> Tensor:
-        return excluded(method, calibration, scores, ranks, labels, rows.draws)
+    def __init__(self, definition: Definition, bands: Bands | None) -> None:
+        super().__init__(definition)
+        self.bands, self._labels, self._by_band = bands, None, definition
+        if bands is not None:  # they go in front of the trials
+            self._labels = bands.first_class.view(-1, 1, 1, 1)
+            self._by_band = definition.for_labels(self._labels)
+        elif definition.limits.values.shape[0] == 1:  # one trial needs no dimension
+            self._by_band = definition.with_tensors(definition.settings, definition.limits.at(0))
 
-    if should_search(rows):
-        cutoffs = searched_cutoffs(scored, is_out)
-    else:
-        count = count_flags(is_out(scored.by_place(), rows.falling_ranks()))[..., None]
-        cutoffs = take(rows.rising, (count - 1).clamp_(min=0)).masked_fill_(count == 0, math.nan)  # NaN cuts nothing
-    if bands is not None:
-        by_band = cutoffs[..., 0].permute(1, 2, 0).expand(-1, -1, bands.first_class.shape[0])
-        cutoffs = take(by_band, bands.of_class)
-    return at_most(rows.values, cutoffs)
+    def with_definition(self, definition: Definition) -> "Cutoff":
+        return Cutoff(definition, self.bands)
+
+    def left_out(self, scored: Scored) -> Tensor:
+        assert isinstance(scored, ScoredPlaces)
+        cutoffs = self._cutoffs(scored)
+        if self.bands is not None:
+            by_band = cutoffs[..., 0].permute(1, 2, 0).expand(-1, -1, self.bands.first_class.shape[0])
+            cutoffs = take(by_band, self.bands.of_class)
+        return at_most(scored.rows.values, cutoffs)
+
+    def _cutoffs(self, scored: ScoredPlaces) -> Tensor:
+        """`[..., n, 1]`, by band and trial: the largest input that is out, or else NaN, which cuts none."""
+        rows = scored.rows
+
+        def is_out(scores: Tensor, ranks: Any) -> Tensor:
+            return self._by_band.excludes(scores, ranks, self._labels, rows.draws)
+
+        if should_search(rows):
+            return searched_cutoffs(scored, is_out)
+        ranks = rows.falling_ranks() if self.definition.reads_ranks else None
+        count = count_flags(is_out(scored.by_place(), ranks)).unsqueeze(-1)
+        return take(pad(rows.rising, (1, 0), value=math.nan), count)
 
 
-def with_bands(method: Method, calibration: Calibration, may_wait: bool) -> Calibration:
-    """`calibration` with its `bands`, if it has a few. They are read from the very tensors that the definition uses."""
-    thresholds, penalty = calibration.thresholds, method.penaliser
-    if method.scorer.traits.at_places is None or has_cutoffs(method, calibration):
-        return calibration
-    if not may_read(thresholds.values, may_wait) or (penalty is not None and penalty.class_weights is None):
-        return calibration
-    by_class = [*thresholds, None if penalty is None else penalty.class_weights]
-    by_class.append(None if calibration.weighted is None else calibration.weighted.cell_of_class)
-    tables = [part.reshape(-1, part.shape[-1]).cpu().double() for part in by_class if part is not None]
-    table = torch.cat([part for part in tables if part.shape[-1] > 1])
+def cutoff_for(definition: Definition, subset_of_class: Tensor | None) -> Cutoff | None:
+    """The kernel, if the score allows it and the classes fall into a few bands.
 
+    Bands are read from the very tensors that the definition uses, which waits for the device. Under weights, each
+    `subset_of_class` `[K]` will get thresholds of its own.
+    """
+    penaliser, limits = definition.method.penaliser, definition.limits
+    if definition.method.scorer.traits.at_places is None:
+        return None
+    if penaliser is None and limits.values.shape[-1] == 1:
+        return Cutoff(definition, None)
+    by_class = [*limits, subset_of_class]
+    if penaliser is not None:
+        if penaliser.class_weights is None:
+            return None
+        by_class.append(penaliser.class_weights)
+    if not may_read(limits.values, may_wait=True):
+        return None
+    bands = _bands([part for part in by_class if part is not None and part.shape[-1] > 1], limits.values.device)
+    return None if bands is None else Cutoff(definition, bands)
+
+
+def _bands(by_class: list[Tensor], device: torch.device) -> Bands | None:
+    """The classes that agree in all of these tensors `[..., K]`, unless that gives too many bands."""
+    table = torch.cat([part.reshape(-1, part.shape[-1]).cpu().double() for part in by_class])
     of_class, first_class = table.new_full(table.shape[1:], -1, dtype=torch.long), []
     for band in range(MOST_BANDS):
         first_class.append(int(of_class.argmin()))
         of_class[(table == table[:, first_class[-1], None]).all(0)] = band
         if of_class.min() >= 0:
-            device = thresholds.values.device
-            return calibration._replace(bands=Bands(of_class.to(device), of_class.new_tensor(first_class).to(device)))
-    return calibration
+            return Bands(of_class.to(device), of_class.new_tensor(first_class).to(device))
+    return None

@@ -9,15 +9,14 @@ from torch import Tensor
 
 from tacp_torch.engine.method import Method
 from tacp_torch.engine.rules.calibration import Calibration
-from tacp_torch.engine.rules.cutoff import with_bands
-from tacp_torch.engine.rules.graphs import with_floors
-from tacp_torch.engine.rules.kept_scores import KeptScores, OrderedScores
+from tacp_torch.engine.rules.kept_scores import OrderedScores
+from tacp_torch.engine.rules.server import Server
 from tacp_torch.engine.storage.description import Description
+from tacp_torch.engine.storage.tensors import as_tensors, from_tensors
 from tacp_torch.metrics.row_summary import RowSummary, note_summary, noted_summary
 from tacp_torch.ops.counting import count_by
-from tacp_torch.ops.placement import can_check, constant, is_unchanged, may_read, stamp
-from tacp_torch.quantiles.true_scores import Thresholds
-from tacp_torch.support.part import Part
+from tacp_torch.ops.placement import can_check, constant, is_unchanged, stamp
+from tacp_torch.support.part import Part, freeze
 
 FIELDS = ("limits", "max_ranks", "settings", "scores", "labels", "ranks", "used", "seed")
 EXTRAS = {"lam": 2, "weights": 2, "group_ids": 2, "groups": 2, "unknown": 3, "scaling": 3}
@@ -25,10 +24,9 @@ EXTRAS = {"lam": 2, "weights": 2, "group_ids": 2, "groups": 2, "unknown": 3, "sc
 
 
 class Stored(NamedTuple):
-    """The calibration that the buffers hold, and the thresholds that it was read from."""
+    """What serves the calibration that the buffers hold, and the thresholds that it was read from."""
 
-    calibration: Calibration
-    trial_shape: tuple[int, ...]  # [T] after a calibration with a mask [T, N], or else []
+    server: Server
     limits: Tensor
     stamp: tuple[int, int] | None
 
@@ -59,7 +57,7 @@ class Storage(Part):
     unknown: Tensor | None
     row_summary: RowSummary | None = None
     _stored: Stored | None = None
-    _ordered: tuple[Stored, OrderedScores] | None = None
+    _ordered: tuple[Calibration, OrderedScores] | None = None
 
     def __init__(self) -> None:
         super().__init__()
@@ -82,29 +80,35 @@ class Storage(Part):
     def trial_shape(self) -> torch.Size:
         return self.limits.shape[: -1 if self.group_ids is None else -2]
 
-    def current(self) -> Stored:
-        """The calibration. It is read again if something else has replaced the buffers or written to them."""
-        stored, buffers = self._stored, self._buffers
-        limits: Any = buffers["limits"]
-        if stored is not None and is_unchanged(limits, stored.limits, stored.stamp):
-            return stored
-        if not limits.numel():
-            raise RuntimeError("The predictor is not calibrated. Call `predictor.calibrate(logits, labels)` first.")
-        stored = self._read(buffers, may_wait=True)
-        if can_check(limits):
-            self._stored = stored
-        return stored
+    def follow(self, method: Method) -> None:
+        """Read the buffers for the same method, but with these parts. A replica of a predictor has its own."""
+        self._method = method
 
-    def ordered(self, stored: Stored) -> OrderedScores:
-        """The kept scores in order. They are sorted on first use."""
-        calibration, known = stored.calibration, self._ordered
-        assert calibration.kept is not None
-        if known is None or known[0] is not stored:
-            known = (
-                stored,
-                OrderedScores.of(calibration.kept, replace(self._method).thresholder, calibration.settings.shape[1]),
-            )
-            if can_check(stored.limits):
+    def unchanged(self) -> Server | None:
+        """What was last read, unless something else has replaced the buffers or written to them."""
+        stored = self._stored
+        limits: Any = self._buffers["limits"]
+        if stored is not None and is_unchanged(limits, stored.limits, stored.stamp):
+            return stored.server
+        return None
+
+    def read(self, method: Method) -> Server:
+        """Read the buffers again, as thresholds of `method`."""
+        buffers: Any = self._buffers
+        if not buffers["limits"].numel():
+            raise RuntimeError("The predictor is not calibrated. Call `predictor.calibrate(logits, labels)` first.")
+        stored = _read(method, buffers)
+        if can_check(stored.limits):
+            self._stored = stored
+        return stored.server
+
+    def ordered(self, calibration: Calibration) -> OrderedScores:
+        """The kept scores of `calibration` in order. They are sorted on first use."""
+        known = self._ordered
+        if known is None or known[0] is not calibration:
+            groups = calibration.settings.shape[1]
+            known = calibration, OrderedScores.of(calibration.kept, calibration.method.thresholder, groups)
+            if can_check(calibration.settings):
                 self._ordered = known
         return known[1]
 
@@ -117,54 +121,30 @@ class Storage(Part):
             cells = cells + self.groups * self.limits.shape[-1]
         return count_by(known, cells, self.limits.numel() // len(known)).view(self.limits.shape)
 
-    def keep(self, calibration: Calibration, batched: bool, may_wait: bool, row_summary: RowSummary | None) -> None:
-        kept = calibration.kept
-        assert kept is not None
-        index = (slice(None) if batched else 0, 0 if calibration.group_ids is None else slice(None))
-        limits, max_ranks, lam = calibration.thresholds.map(lambda part: part.expand(-1, -1, kept.num_classes)[index])
-        assert limits is not None
-        tensors = {name: value for name, value in kept._asdict().items() if name != "num_classes"}
-        tensors |= {"limits": limits, "lam": lam, "settings": calibration.settings.flatten(0, 1)}
-        tensors |= {"group_ids": calibration.group_ids, "scaling": calibration.scaling, "row_summary": row_summary}
-        tensors["max_ranks"] = limits.new_empty((1, 0) if batched else 0) if max_ranks is None else max_ranks
-        tensors["seed"] = kept.seed if isinstance(kept.seed, Tensor) else kept.labels.new_full((), kept.seed)
-        self._swap(tensors, may_wait, shares_threshold=calibration.thresholds.values.shape[-1] == 1)
+    def keep(self, calibration: Calibration, batched: bool, row_summary: RowSummary | None) -> None:
+        """Unless it is `batched`, the buffers have no dimension for trials."""
+        tensors = {**as_tensors(calibration, batched), "row_summary": row_summary}
+        self._swap(tensors, shares_threshold=calibration.thresholds.values.shape[-1] == 1)
 
     def restore(self, tensors: Mapping[str, Tensor], row_summary: Mapping[str, Any] | None) -> None:
         device = tensors["limits"].device if self.limits.is_meta else self.limits.device
         moved = {name: tensors[name].detach().to(device) for name in (*FIELDS, *EXTRAS) if name in tensors}
         self._swap({**moved, "row_summary": RowSummary.from_lists(row_summary)})
 
-    def _swap(self, tensors: Mapping[str, Any], may_wait: bool = True, shares_threshold: bool = False) -> None:
+    def _swap(self, tensors: Mapping[str, Any], shares_threshold: bool = False) -> None:
         """Replace all buffers at once, so that another thread sees one calibration or the other."""
         text = self._description.to_bytes([name for name in EXTRAS if tensors.get(name) is not None])
         with torch.inference_mode(False):  # an inference tensor could not be written to by a later load
             buffers = {name: _copy(tensors.get(name)) for name in (*FIELDS, "method", *EXTRAS)}
             buffers["method"] = constant(list(text), tensors["limits"], torch.uint8)
-            stored = self._read(buffers, may_wait, shares_threshold) if tensors["limits"].numel() else None
+            stored = None
+            if tensors["limits"].numel():  # the parts may have been moved or loaded, so they are wrapped anew
+                stored = _read(replace(self._method), buffers, shares_threshold)
         summary = tensors.get("row_summary", self.row_summary)
         vars(self).update(_buffers=buffers, _stored=stored, _ordered=None, row_summary=summary)
-        for part in self._method.parts() if stored is not None else ():
-            part.freeze()
-
-    def _read(self, buffers: Mapping[str, Any], may_wait: bool, shares_threshold: bool = False) -> Stored:
-        limits, ids, max_ranks, settings = (buffers[name] for name in ("limits", "group_ids", "max_ranks", "settings"))
-        shape, method = (
-            (buffers["used"].shape[0], 1 if ids is None else ids.shape[0], limits.shape[-1]),
-            replace(self._method),
-        )
-        thresholds = Thresholds(limits, max_ranks if max_ranks.numel() else None, buffers["lam"])
-        thresholds = thresholds.map(lambda part: part.view(shape))
-        if not shares_threshold and may_read(limits, may_wait):
-            shares_threshold = all(part is None or bool((part == part[..., :1]).all()) for part in thresholds)
-        kept = KeptScores._make(shape[-1] if name == "num_classes" else buffers[name] for name in KeptScores._fields)
-        weighted = None if kept.weights is None else OrderedScores.of(kept, method.thresholder, shape[1])
-        if shares_threshold and (weighted is None or weighted.width == 1):
-            thresholds = thresholds.map(lambda part: part.narrow(-1, 0, 1))
-        settings = settings.view(*shape[:2], settings.shape[1])
-        calibration = Calibration(settings, thresholds, buffers["scaling"], ids, weighted, kept)
-        calibration = with_floors(method, with_bands(method, calibration, may_wait))
-        return Stored(calibration, tuple(limits.shape[: -1 if ids is None else -2]), limits, stamp(limits))
+        if stored is not None:
+            for part in self._method.parts():
+                freeze(part)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "Storage":
         limits = self.limits
@@ -214,6 +194,13 @@ class Storage(Part):
         self._description.check(bytes(incoming["method"].tolist()), [name for name in EXTRAS if name in incoming])
         if "weights" in incoming and incoming["weights"].dtype != torch.float64:
             raise RuntimeError("The calibration's weights were rounded. Convert only the model's, or calibrate again.")
+
+
+def _read(method: Method, buffers: Mapping[str, Any], shares_threshold: bool = False) -> Stored:
+    limits = buffers["limits"]
+    trial_shape = limits.shape[: -1 if buffers["group_ids"] is None else -2]
+    calibration = from_tensors(method, buffers, shares_threshold)
+    return Stored(Server(calibration, tuple(trial_shape)), limits, stamp(limits))
 
 
 def _copy(tensor: Tensor | None) -> Tensor | None:

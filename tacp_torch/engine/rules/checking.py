@@ -1,0 +1,70 @@
+"""Checking a batch before its sets are built. Good input costs one pass and one wait for the device."""
+
+import math
+
+from torch import Tensor
+
+from tacp_torch.engine.rules.rule import Batch
+from tacp_torch.engine.rules.wrappers import locate
+from tacp_torch.support.inputs import check_draws, check_values, look_like_probs, not_probabilities, working_dtype
+from tacp_torch.support.rowwise import bad_weights, check_row_weights
+from tacp_torch.support.warning import warn
+
+_FEWEST_ENTRIES = 6  # fewer logits can look like probabilities by chance
+
+
+def check_batch(batch: Batch, group_ids: Tensor | None) -> None:
+    """Only what looks suspicious is looked at again, to say what is wrong."""
+    values = batch.values
+    total = values.amax(-1).sum(dtype=working_dtype(values))  # not finite after a NaN, a +∞ or a row of −∞
+    for suspects in _other_suspects(batch, group_ids):
+        total = total.masked_fill(suspects.any(), math.nan)
+    tops = float(total)
+
+    if not math.isfinite(tops):
+        check_values(values, batch.are_probs)
+        check_draws(batch.u)
+        check_row_weights(batch.weights)
+        _check_groups(batch.groups, group_ids)
+    elif not batch.are_probs and 0 <= tops <= 1.01 * values.shape[0]:
+        _warn_if_probabilities(values)
+
+
+def _other_suspects(batch: Batch, group_ids: Tensor | None) -> list[Tensor]:
+    suspects = []
+    if batch.are_probs:
+        suspects.append(not_probabilities(batch.values))
+    if batch.u is not None:
+        suspects.append(~((batch.u >= 0) & (batch.u <= 1)))
+    if batch.weights is not None:
+        suspects.append(bad_weights(batch.weights))
+    if group_ids is not None:
+        suspects.append(locate(group_ids, batch.groups)[1])
+    return suspects
+
+
+def _warn_if_probabilities(logits: Tensor) -> None:
+    if logits.numel() >= _FEWEST_ENTRIES and look_like_probs(logits):
+        warn(
+            "Every row of `logits` is non-negative and sums to 1, but this predictor takes logits.",
+            "If it was calibrated on logits, pass logits: a second softmax voids the guarantee.",
+            kind="probabilities",
+        )
+
+
+def _check_groups(groups: Tensor | None, group_ids: Tensor | None) -> None:
+    if groups is None or group_ids is None:
+        return
+    unseen = groups[locate(group_ids, groups)[1][:, 0]]
+    if not len(unseen):
+        return
+    known = group_ids.tolist()
+    listed = ", ".join(map(str, known[:10]))
+    if len(known) > 10:
+        listed += ", ..."
+    remedy = "Calibrate with rows of it, or set `validate_args=False` to give it the full set."
+    if max(known) > 2**32:
+        remedy = f"If they were text in a file, number yours with `tacp_torch.files.group_number`. {remedy}"
+    raise ValueError(
+        f"Group {int(unseen[0])} had no calibration rows, so it has no threshold. The groups are {listed}. {remedy}"
+    )
