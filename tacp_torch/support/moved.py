@@ -14,6 +14,7 @@ MOVED = {
         "PerClass": "support.arguments",
         "Tunable": "support.arguments",
     },
+    "atomic": {"atomic_write": "support.atomic"},
     "calibration": {"Calibration": "engine.storage.buffers.Storage"},
     "description": {"Description": _DISCARDED},
     "draws": {"random_splits": "ops.draws"},
