@@ -9,6 +9,7 @@ import sys
 from pathlib import Path
 
 import manual
+import public_names
 import pytest
 import torch
 from manual import ROOT
@@ -100,3 +101,9 @@ def test_the_reference_has_the_public_names_and_no_others(reference):
     assert not members & {"Score.tabulate", "Quantile.evaluate", "Standard.class_groups", "Rows.rising"}
     assert "for the engine" not in reference.lower()
     assert "<blockquote>" not in reference, "a doctest was read as Markdown"
+
+
+def test_every_member_in_the_reference_is_in_the_stored_list(reference):
+    shown = set(re.findall(r'<h4 id="(tacp_torch\.[\w.]+)"', reference))
+    missing = sorted(shown - set(map(public_names.path_of, public_names.stored_lines())))
+    assert not missing, f"Hide these, or promise them: python tests/kit/public_names.py {' '.join(missing)}"
