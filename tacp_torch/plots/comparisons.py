@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _FAMILIES = tuple(dict.fromkeys(["Standard", "PAS", "sTACP", "TACP", *METHODS.values()]))
-_MARKERS = "osD^vP<>hpX"
+_MARKERS = "osD^vP<>hpXdH"
 _SCORE_COLOURS = {kind.__name__: colour(index) for index, kind in enumerate(SCORES.values())}
 _LINE_COLOURS = ("#444444", "#7B3294", "#8C510A", "#BCBD22")  # for methods, beside bars in the colours of scores
 
@@ -84,7 +84,7 @@ def plot_frontier(frontier: Frontier, *, ax: Axes | None = None) -> Axes:
             ax.scatter(
                 *points(entries),
                 s=22,
-                marker=_MARKERS[index],
+                marker=_MARKERS[index % len(_MARKERS)],
                 facecolors=fills,
                 edgecolors=colour(index),
                 alpha=0.8,

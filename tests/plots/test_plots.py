@@ -88,6 +88,16 @@ def test_the_frontier_shows_every_entry_and_stars_the_recommended(ax):
     assert drawn["RC3P"].get_facecolor()[0, :3].tolist() == [1, 1, 1]
 
 
+def test_the_frontier_of_all_methods_gives_each_family_its_own_mark(ax):
+    found = tacp.frontier(DATA.logits, DATA.labels, scores="lac", methods="all", floor=0.7, **OPTIONS)
+    families = {marks.get_label(): marks for marks in plots.plot_frontier(found, ax=ax).collections}
+    del families["Recommended"]
+    assert {"Standard", "Partial pooling", "Coverage floor"} <= set(families)
+    assert sum(len(marks.get_offsets()) for marks in families.values()) == len(found.entries)
+    assert len({marks.get_paths()[0].vertices.tobytes() for marks in families.values()}) == len(families)
+    assert len({to_hex(marks.get_edgecolor()[0]) for marks in families.values()}) == len(families)
+
+
 def test_a_colour_means_the_same_in_every_panel():
     found = tacp.compare(DATA.logits, DATA.labels, scores="all", methods="standard,tacp,stacp,pas", **OPTIONS)
     bars, *_, classes = plots.comparison_figure(found).axes
