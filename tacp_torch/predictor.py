@@ -9,10 +9,10 @@ from typing import Any, ClassVar, Literal
 import torch
 from torch import Tensor
 
+from tacp_torch.engine.calibrating import at_another_alpha, calibrate
 from tacp_torch.engine.diagnostics.row_summary import row_summary
 from tacp_torch.engine.fitting.accumulator import Accumulator
 from tacp_torch.engine.fitting.calibration_scores import CalibrationScores
-from tacp_torch.engine.fitting.fit import at_another_alpha, calibrate
 from tacp_torch.engine.fitting.labelled import as_labelled
 from tacp_torch.engine.fitting.scaled import with_scaling
 from tacp_torch.engine.grid import Grid

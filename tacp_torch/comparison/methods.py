@@ -18,6 +18,7 @@ from tacp_torch.quantiles import (
     PartialPooling,
     Quantile,
 )
+from tacp_torch.quantiles.floor import floor_below
 from tacp_torch.quantiles.promise import Promise
 from tacp_torch.scaling import ClassScaling
 from tacp_torch.scores import PAS, Score
@@ -27,7 +28,7 @@ from tacp_torch.support.part import Part
 
 SCORES: dict[str, type[Score]] = {name: getattr(tacp, str(part.class_name)) for name, part in PARTS["score"].items()}
 _SWEPT_K_R = (1, 5, 10)
-_FLOOR_DROP, _SWEPT_DROPS = 0.2, (0.4, 0.3, 0.1, 0.0)  # how far below 1 − α
+_SWEPT_DROPS = (0.4, 0.3, 0.1, 0.0)  # how far below 1 − α
 
 
 class Candidate(NamedTuple):
@@ -162,15 +163,12 @@ class Catalogue:
         if "gamma" in named.tunes:
             yield from ({"gamma": gamma} for gamma in GAMMAS[1:])  # the first, 0, is LAC
         if named.has_floor:
-            yield from ({"floor": self._floor_at(drop)} for drop in _SWEPT_DROPS)
+            yield from ({"floor": floor_below(self.alpha, drop)} for drop in _SWEPT_DROPS)
         ranks = [k_r for k_r in _SWEPT_K_R if k_r < len(self.class_counts)]
         yield from ({"lam": lam, "k_r": k_r} for lam in self.default_lam(method, score) for k_r in ranks)
 
     def _default_floor(self) -> float:
-        return self._floor_at(_FLOOR_DROP) if self.floor is None else self.floor
-
-    def _floor_at(self, drop: float) -> float:
-        return round(max(1 - self.alpha - drop, (1 - self.alpha) / 4), 10)
+        return floor_below(self.alpha) if self.floor is None else self.floor
 
     def _predictor(self, method: str, score: str, setting: Mapping[str, Any]) -> ConformalPredictor:
         named = NAMED_METHODS[method]

@@ -1,1 +1,1 @@
-"""From labelled rows to thresholds, and from thresholds to sets. Private. Start reading at `calibration`."""
+"""From labelled rows to a rule, and from a rule to sets. Private. Start reading at `rules/definition.py`."""

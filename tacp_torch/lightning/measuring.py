@@ -10,7 +10,7 @@ from torch import Tensor
 
 from tacp_torch.engine.fitting.accumulator import Accumulator
 from tacp_torch.engine.fitting.calibration_scores import CalibrationScores, row_chunks, unscored_rows
-from tacp_torch.engine.fitting.fit import calibrate
+from tacp_torch.engine.fitting.fit import fit
 from tacp_torch.engine.fitting.labelled import LabelledRows, known_labels
 from tacp_torch.engine.fitting.sample import rows_for_sizes
 from tacp_torch.engine.fitting.scaled import rescored, with_scaling
@@ -28,7 +28,7 @@ from tacp_torch.support.class_names import checked_names
 from tacp_torch.support.inputs import check_values
 from tacp_torch.support.part import moved_to
 from tacp_torch.support.rowwise import check_given, check_row_weights
-from tacp_torch.support.warning import OutOfReachError, collected_warnings
+from tacp_torch.support.warning import OutOfReachError, Troubles
 
 _MOST_BANDS = 20  # of more, only the worst is logged
 
@@ -129,9 +129,9 @@ class Collector:
         coverage = _by_class(data.scores.amin(-1) < math.inf, torch.ones_like(usable[0]), data)
         size = torch.tensor([min(method.max_size or data.num_classes, data.num_classes), 1])
         if in_reach:
-            with collected_warnings(), suppress(OutOfReachError):  # the kept calibration gives its own warnings
-                size = self._size(self._kept or calibrate(method, data, usable))
-                coverage = self._coverage(calibrate(method, data, half & usable), (~half & usable)[0])
+            with suppress(OutOfReachError):  # only the calibration that is kept gets diagnosed
+                size = self._size(self._kept or fit(method, data, usable, Troubles()))
+                coverage = self._coverage(fit(method, data, half & usable, Troubles()), (~half & usable)[0])
         return self._counts(coverage, size)
 
     def count_all(self) -> Counts:

@@ -45,3 +45,12 @@ class CoverageFloor(GroupedQuantile):
     def _traits(self, alpha: float) -> Traits:
         marginal = Promise("all rows", alpha, "marginal coverage is at least {}")
         return Traits((marginal, self._to_each_group(1 - self.coverage)), takes_confidence=True)
+
+
+def floor_below(alpha: float, drop: float = 0.2) -> float:
+    """A floor to try or to suggest: `drop` under 1 − α, but at least a quarter of that.
+
+    >>> floor_below(0.1)
+    0.7
+    """
+    return round(max(1 - alpha - drop, (1 - alpha) / 4), 10)

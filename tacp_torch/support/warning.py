@@ -79,7 +79,7 @@ def collected_warnings() -> Iterator[list[ConformalWarning]]:
 
 
 class Troubles:
-    """What went short in a batch of trials. It stays on the device until `report` reads all of it at once."""
+    """What went short in a batch of trials. It stays on the device until `findings` reads all of it at once."""
 
     def __init__(self) -> None:
         self.found: dict[str, tuple[list[Tensor], Wording, Callable[[list[int]], int]]] = {}
@@ -88,10 +88,13 @@ class Troubles:
         """Add `counts` `[T]` for some of the trials. Those above 0 call for a warning. A colon ends the `kind`."""
         self.found.setdefault(kind, ([], wording, worst))[0].append(counts.long().flatten())
 
-    def report(self, groups: int | None = None) -> None:
-        """Warn once of each kind that any trial met, in any of the `groups` of rows that were noted in turn."""
+    def findings(self, groups: int | None = None) -> list[ConformalWarning]:
+        """One for each kind that any trial met, in any of the `groups` of rows that were noted in turn."""
+        if not self.found:
+            return []
         noted = [torch.cat(parts) for parts, *_ in self.found.values()]
-        noted = list(torch.cat(noted).cpu().split([len(counts) for counts in noted])) if noted else []
+        noted = list(torch.cat(noted).cpu().split([len(counts) for counts in noted]))  # one wait for all
+        findings = []
         for (kind, (_, wording, worst)), counts in zip(self.found.items(), noted, strict=True):
             if not counts.any():
                 continue
@@ -100,5 +103,13 @@ class Troubles:
             if groups:
                 cause = f"In at least one group of rows, {cause[0].lower()}{cause[1:]}"
             met = counts.view(groups if groups and not len(counts) % groups else 1, -1).any(0)
-            fields = {"count": count if cause.startswith(f"{count} ") else None, "affected": int(met.sum())}
-            warn(cause, remedy, kind=kind.partition(":")[0], trials=len(met), **fields)
+            finding = ConformalWarning(
+                cause,
+                remedy,
+                kind=kind.partition(":")[0],
+                count=count if cause.startswith(f"{count} ") else None,
+                affected=int(met.sum()),
+                trials=len(met),
+            )
+            findings.append(finding)
+        return findings

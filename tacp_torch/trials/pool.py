@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from tacp_torch.engine.fitting.fit import calibrate
+from tacp_torch.engine.calibrating import calibrate
 from tacp_torch.metrics.bands import bands_of, head_of
 from tacp_torch.ops.draws import checked_seed
 from tacp_torch.ops.memory import budget

@@ -13,7 +13,7 @@ from methods import GAUSSIAN, gaussian
 
 import tacp_torch as tacp
 from tacp_torch.data import example_outputs
-from tacp_torch.engine.diagnostics.agreement import check_agreement, check_counts
+from tacp_torch.engine.diagnostics.agreement import check_agreement
 
 KINDS = {"chance", "shifted", "predictions", "ties", "counts-order", "scale"}
 
@@ -296,11 +296,9 @@ def test_counts_in_another_order_than_the_columns_are_named(part, way):
 @pytest.mark.parametrize("classes", [2, 10, 1000])
 def test_counts_in_the_right_order_pass_under_any_milder_or_steeper_mix(classes):
     generator, counts = torch.Generator().manual_seed(0), 1 / torch.arange(1.0, classes + 1) ** 1.5
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        for power, rows, _ in itertools.product([0, 0.5, 1, 2], [40, 200, 5000], range(20)):
-            check_counts(counts.tolist(), torch.multinomial(counts**power, rows, True, generator=generator))
-    assert not caught
+    for power, rows, _ in itertools.product([0, 0.5, 1, 2], [40, 200, 5000], range(20)):
+        labels = torch.multinomial(counts**power, rows, True, generator=generator)
+        assert counts_out_of_order(counts.tolist(), labels) is None
 
 
 def test_value_counts_of_named_classes_are_named_before_any_calibration():

@@ -18,7 +18,7 @@ from tacp_torch.scores.base import scorer_of
 from tacp_torch.support.arguments import one_of
 from tacp_torch.support.inputs import as_labelled_rows, check_labels, look_like_probs
 from tacp_torch.support.part import moved_to
-from tacp_torch.support.warning import warn
+from tacp_torch.support.warning import ConformalWarning, warn
 
 _LEAST_ROWS = 40  # fewer cannot tell a weak model from none
 _TOO_SMALL = 4  # times; label smoothing, mixup and forests leave logits about half as large as they should be
@@ -39,18 +39,17 @@ def check_agreement(logits: Any, labels: Any, *, inputs: str = "logits", score: 
     are_probs = one_of("inputs", inputs, "logits", "probs") == "probs"
     order = torch.randperm(len(labels), generator=torch.Generator().manual_seed(0), device="cpu")
     some = order[: rows_to_inspect(values.shape[-1])]
-    if check_fit(values[some], labels[some], are_probs, top_1):
-        check_scale(values[some], labels[some], are_probs, score)
+    finding = misfit(values[some], labels[some], are_probs, top_1)
+    finding = finding or too_small_scale(values[some], labels[some], are_probs, score)
+    if finding is not None:
+        warn(finding)
     return top_1
 
 
-def check_fit(values: Tensor, labels: Tensor, are_probs: bool, top_1: float) -> bool:
-    """Whether `labels` fit a random sample of `values` `[n, K]`. Warn if they do so too badly or too well.
-
-    `top_1` is of all rows.
-    """
+def misfit(values: Tensor, labels: Tensor, are_probs: bool, top_1: float) -> ConformalWarning | None:
+    """Labels that fit a random sample of `values` `[n, K]` too badly or too well. `top_1` is of all rows."""
     if len(labels) < 16:
-        return True
+        return None
     values, labels = values.cpu().float(), labels.cpu()
     logits, classes = values.log() if are_probs else values, values.shape[-1]
     top = logits.amax(-1)
@@ -67,26 +66,25 @@ def check_fit(values: Tensor, labels: Tensor, are_probs: bool, top_1: float) -> 
                 f"The labels seem to be off by one: top-1 accuracy is {top_1:.1%}, against about "
                 f"{better / len(labels):.0%} for `{code}`."
             )
-            warn(cause, f"Labels must number the columns from 0. If so, pass `{code}`.", kind="shifted")
-            return False
+            return ConformalWarning(
+                cause, f"Labels must number the columns from 0. If so, pass `{code}`.", kind="shifted"
+            )
     if len(labels) >= _LEAST_ROWS and not _beats_chance(logits, labels, own):
-        warn(
+        return ConformalWarning(
             f"Top-1 accuracy is {top_1:.1%}, and the logits tell no more about the labels than chance would.",
             "Check that both list the same rows in the same order (a shuffling loader?), that they number the "
             "classes alike, and that the model's weights were loaded.",
             kind="chance",
         )
-        return False
     if top_1 > 0.9 and _close_calls(logits) >= 8 + 20 * (len(labels) - own):
-        warn(
+        return ConformalWarning(
             f"The labels look like the model's own predictions: top-1 accuracy is {top_1:.1%}, though many rows "
             "are close calls.",
             "The guarantee would then be for the predictions only. Pass the true labels, of rows that the model "
             "was not trained on.",
             kind="predictions",
         )
-        return False
-    return True
+    return None
 
 
 def _beats_chance(logits: Tensor, labels: Tensor, hits: int) -> bool:
@@ -119,14 +117,14 @@ def _close_calls(logits: Tensor) -> int:
     return int(((margins > 0) & (margins < min(float(margins.median()) / 4, 1))).sum())
 
 
-def check_scale(values: Tensor, labels: Tensor, are_probs: bool, score: Score | None = None) -> None:
-    """Warn if a random sample of `values` `[n, K]` is far less sure of its `labels` than it could be.
+def too_small_scale(values: Tensor, labels: Tensor, are_probs: bool, score: Score | None) -> ConformalWarning | None:
+    """A random sample of `values` `[n, K]` that is far less sure of its `labels` than it could be.
 
     A weak model is unsure too, but multiplying its logits makes their log loss worse. A cosine head's gets better.
     """
     temperature, *others = (1.0,) if score is None else scorer_of(score).traits.options.get("temperature", (1.0,))
     if others or len(labels) < _LEAST_ROWS or (not are_probs and look_like_probs(values)):  # that has its own warning
-        return
+        return None
     values, labels = values.cpu().float(), labels.cpu()[:, None]
     unscaled = values.log() if are_probs else values
     logits = (unscaled - unscaled.amax(-1, keepdim=True)).div_(temperature).clamp_(min=-1000)
@@ -135,10 +133,10 @@ def check_scale(values: Tensor, labels: Tensor, are_probs: bool, score: Score | 
     # The log-likelihood is concave in the scale, so where its slope is still positive, the best scale lies beyond.
     slopes = (own - ((_TOO_SMALL * logits).softmax(-1) * logits).sum(-1))[possible]
     if len(slopes) < _LEAST_ROWS or slopes.mean() <= 3 * slopes.std() / math.sqrt(len(slopes)):
-        return
+        return None
     sureness = float(logits.softmax(-1).amax(-1).mean())
     if sureness > 0.75 and logits.min() < -2:  # on rows that are all right, any larger scale is better
-        return
+        return None
 
     def log_loss(scale: float) -> float:
         return float(((scale * logits).logsumexp(-1) - scale * own)[possible].mean())
@@ -151,9 +149,9 @@ def check_scale(values: Tensor, labels: Tensor, are_probs: bool, score: Score | 
         while is_too_small(step * scale):
             scale *= step
     if score is not None and _ignores_scale(score, unscaled[:64].double().clamp(min=-1e30), scale):
-        return
+        return None
     fixed = np.format_float_positional(temperature / scale, precision=2, fractional=False)
-    warn(
+    return ConformalWarning(
         f"The logits are about {scale:.0f} times too small, as a cosine head's are without its scale: top-1 accuracy "
         f"is about {float((own == 0).float().mean()):.0%}, but the top label's probability averages {sureness:.1%}.",
         f"Coverage holds, but sets can be many times too large. Give the score `temperature={fixed}`, or let "
@@ -173,34 +171,35 @@ def _ignores_scale(score: Score, logits: Tensor, scale: float) -> bool:
     return not (after[before.argsort()].diff() < -1e-9).any()
 
 
-def check_counts(class_counts: Sequence[float], labels: Tensor) -> None:
-    """Warn if `labels` are as long-tailed as `class_counts`, but in other classes. Balanced labels cannot tell."""
+def counts_out_of_order(class_counts: Sequence[float], labels: Tensor) -> ConformalWarning | None:
+    """Labels that are as long-tailed as `class_counts`, but in other classes. Balanced labels cannot tell."""
     classes, rows = len(class_counts), len(labels)
     if rows < _LEAST_ROWS:
-        return
+        return None
     found, given = np.bincount(labels.cpu().numpy(), minlength=classes), np.array(class_counts) / sum(class_counts)
     # Each is a covariance between the classes' shares, in units of the uniform share. That of the labels is unbiased.
     of_counts, of_labels = classes * given @ given - 1, classes * (found @ (found - 1)) / (rows * (rows - 1)) - 1
     if of_counts < 0.2 or not of_counts / 2 < of_labels < 2 * of_counts or rows * of_labels < 20 + 8 * classes**0.5:
-        return
+        return None
     as_given, at_best = classes * given @ found / rows - 1, classes * np.sort(given) @ np.sort(found) / rows - 1
     if as_given < at_best / 2:
         top = int(found.argmax())
-        warn(
+        return ConformalWarning(
             f"The training counts seem to list the classes in another order: class {top} has {found[top] / rows:.1%} "
             f"of the labels, but {given[top]:.1%} of the counts.",
             "The wrong classes would then count as rare. List the counts in the order of the logits' columns.",
             kind="counts-order",
         )
+    return None
 
 
 def may_tie(values: Tensor) -> bool:
-    """Whether `check_ties` could find anything in `values` `[n, K]`, which saves building most sets."""
+    """Whether `mass_of_ties` could find anything in `values` `[n, K]`, which saves building most sets."""
     return values.shape[-1] < 4 or 4 * int((values == values.amin(-1, keepdim=True)).count_nonzero()) > values.numel()
 
 
-def check_ties(values: Tensor, are_probs: bool, admitted: Tensor, on_threshold: Tensor) -> None:
-    """Warn if sets are filled with labels that tie for last place. All tensors are `[n, K]`.
+def mass_of_ties(values: Tensor, are_probs: bool, admitted: Tensor, on_threshold: Tensor) -> ConformalWarning | None:
+    """Sets that are filled with labels that tie for last place. All tensors are `[n, K]`.
 
     Args:
         admitted: The labels in the sets under a finite threshold.
@@ -213,10 +212,11 @@ def check_ties(values: Tensor, are_probs: bool, admitted: Tensor, on_threshold: 
         noisy = "logits.log_softmax(-1).clamp(min=-30) + 0.1 * torch.rand_like(logits)"
         if are_probs:
             noisy = f"probs + {0.01 / values.shape[-1]:.0e} * torch.rand_like(probs)"
-        warn(
+        return ConformalWarning(
             f"The threshold sits on a mass of ties: {share:.0%} of all labels tie for last place in their row and "
             "enter the sets together, which makes them full or nearly so.",
             "Give the model's own scores in place of votes, rounded or one-hot probabilities. If it has none, break "
             f"the ties with a little noise, in calibration and prediction alike: `{noisy}`.",
             kind="ties",
         )
+    return None

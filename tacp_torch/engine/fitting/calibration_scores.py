@@ -50,6 +50,13 @@ class CalibrationScores(NamedTuple):
         """Only these `rows`, without the sample."""
         return self.map(lambda field: field[rows])._replace(sample=None)
 
+    def select_with_sample(self, rows: Tensor) -> "CalibrationScores":
+        """Only these `rows`, and those of them that were sampled. This waits for the device."""
+        own = self.select(rows)
+        if self.sample is None:
+            return own
+        return own._replace(sample=self.sample.select(torch.isin(self.sample.ids, own.ids)))
+
     def followed_by(self, later: "CalibrationScores") -> "CalibrationScores":
         both: dict[str, Any] = {
             name: torch.cat([field, getattr(later, name)]) for name, field in self._by_row().items()

@@ -6,7 +6,6 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from tacp_torch.engine.diagnostics.checks import check_data, check_tuning, note_heavy_weights
 from tacp_torch.engine.fitting.calibration_scores import CalibrationScores
 from tacp_torch.engine.fitting.evaluation import thresholds_of
 from tacp_torch.engine.fitting.reach import check_reach
@@ -22,15 +21,18 @@ from tacp_torch.quantiles.true_scores import Thresholds
 from tacp_torch.support.warning import Troubles
 
 
-def calibrate(method: Method, data: CalibrationScores, mask: Tensor) -> Calibration:
-    """Calibrate on the rows of each `mask[t]`, within each group of rows if they have any."""
+def fit(method: Method, data: CalibrationScores, mask: Tensor, troubles: Troubles) -> Calibration:
+    """Calibrate on the rows of each `mask[t]`, within each group of rows if they have any.
+
+    It warns of nothing. What went short is noted in `troubles`, which stay on the device.
+    """
     if method.validate_args and method.penaliser is not None:
         method.penaliser.check(method.grid.options["k_r"], data.num_classes, data.u)
     if data.weights is not None:
         check_weights(method)
-    troubles, group_ids, groups = Troubles(), None, None
+    group_ids, groups = None, None
     if data.groups is None:
-        settings, used = _tuned(method, data, mask, troubles, check=True)
+        settings, used = _tuned(method, data, mask, troubles)
         settings = settings[:, None]
     else:
         group_ids, groups = data.groups.unique(return_inverse=True)
@@ -42,20 +44,12 @@ def calibrate(method: Method, data: CalibrationScores, mask: Tensor) -> Calibrat
     kept = KeptScores(
         scores, data.labels, data.ranks, used, data.num_classes, data.seed, data.weights, groups, data.unknown
     )
-    calibration = _calibration(method, kept, settings, data.scaling, group_ids, troubles)
-    if method.validate_args:
-        check_data(method, calibration, data)
-        troubles.report(groups=None if group_ids is None else len(group_ids))
-    return calibration
+    return _calibration(method, kept, settings, data.scaling, group_ids, troubles)
 
 
-def at_another_alpha(method: Method, earlier: Calibration) -> Calibration:
+def fit_thresholds(method: Method, earlier: Calibration, troubles: Troubles) -> Calibration:
     """`earlier`, with its thresholds taken again at the alpha of `method`."""
-    troubles = Troubles()
-    calibration = _calibration(method, earlier.kept, earlier.settings, earlier.scaling, earlier.group_ids, troubles)
-    if method.validate_args:
-        troubles.report(groups=None if earlier.group_ids is None else len(earlier.group_ids))
-    return calibration
+    return _calibration(method, earlier.kept, earlier.settings, earlier.scaling, earlier.group_ids, troubles)
 
 
 def _calibration(
@@ -68,14 +62,11 @@ def _calibration(
 ) -> Calibration:
     """The quantile of the `kept` scores, in each trial and group of rows. `settings` are `[T, R, P]`."""
     counted, num_groups = kept.counted(method.thresholder), settings.shape[1]
-    members: Sequence[Tensor | slice] = [slice(None)] if kept.groups is None else _members(kept.groups)
     each = []
-    for group, own in enumerate(members):
+    for group, own in enumerate(members_of(kept.groups)):
         rows = TrueScores(kept.scores[:, own], kept.labels[own], kept.ranks[own], counted[:, own], kept.num_classes)
         rows = replace(rows, seed=kept.seed, troubles=troubles, unknown=_select(kept.unknown, own))
         each.append(_in_chunks(method, rows, settings[:, group]).map(lambda part: part[:, None]))
-        if method.validate_args and kept.weights is not None:
-            note_heavy_weights(method, kept.weights[own], rows.mask, troubles)
     thresholds, weighted = Thresholds.joined(each, 1), None
     if kept.weights is not None:  # each new row will take a quantile of its own
         weighted = OrderedScores.of(kept, method.thresholder, num_groups)
@@ -98,9 +89,7 @@ def _in_chunks(method: Method, rows: TrueScores, settings: Tensor) -> Thresholds
     return Thresholds.joined(pieces)
 
 
-def _tuned(
-    method: Method, data: CalibrationScores, mask: Tensor, troubles: Troubles, *, check: bool
-) -> tuple[Tensor, Tensor]:
+def _tuned(method: Method, data: CalibrationScores, mask: Tensor, troubles: Troubles) -> tuple[Tensor, Tensor]:
     """The settings `[T, P]`, and the rows `[T, N]` that are left to set the thresholds."""
     if not method.grid.varying:
         return method.grid.weakest(data.u).expand(len(mask), -1), mask
@@ -112,27 +101,25 @@ def _tuned(
         left = mask & ~tuning_rows
     if data.unknown is not None:
         tuning_rows = tuning_rows & ~data.unknown
-    settings = tune(method, data, tuning_rows, troubles)
-    if check and method.validate_args and method.grid.stages and data.sample is not None:
-        check_tuning(method, data, tuning_rows, settings)
-    return settings, left
+    return tune(method, data, tuning_rows, troubles), left
 
 
 def _tuned_by_group(
     method: Method, data: CalibrationScores, mask: Tensor, groups: Tensor, troubles: Troubles
 ) -> tuple[Tensor, Tensor]:
-    members, settings, used = _members(groups), [], torch.empty_like(mask)
-    largest = max(members, key=len)
-    for rows in members:
-        own = data.select(rows)
-        if data.sample is not None:
-            own = own._replace(sample=data.sample.select(torch.isin(data.sample.ids, own.ids)))
-        found, used[:, rows] = _tuned(method, own, mask[:, rows], troubles, check=rows is largest)
+    settings, used = [], torch.empty_like(mask)
+    for rows in _split_by(groups):
+        found, used[:, rows] = _tuned(method, data.select_with_sample(rows), mask[:, rows], troubles)
         settings.append(found)
     return torch.stack(settings, 1), used
 
 
-def _members(groups: Tensor) -> tuple[Tensor, ...]:
+def members_of(groups: Tensor | None) -> Sequence[Tensor | slice]:
+    """The rows of each of the `groups` `[N]`. Without any, all rows are one group."""
+    return [slice(None)] if groups is None else _split_by(groups)
+
+
+def _split_by(groups: Tensor) -> tuple[Tensor, ...]:
     """The rows of each group, in rising order. This waits for the device."""
     return groups.argsort(stable=True).split(groups.bincount().tolist())
 

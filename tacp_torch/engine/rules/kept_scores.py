@@ -32,6 +32,10 @@ class KeptScores(NamedTuple):
         """Bool `[T, N]`: the `used` rows that the quantile's promise is about."""
         return self.used if self.unknown is None or thresholder.covers_unknown else self.used & ~self.unknown
 
+    def largest_group(self) -> int:
+        """Its place among the groups of rows. This waits for the device."""
+        return 0 if self.groups is None else int(self.groups.bincount().argmax())
+
 
 class OrderedScores(NamedTuple):
     """Each trial's scores, sorted within M cells. A cell is one group of rows and one group of classes.
