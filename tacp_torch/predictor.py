@@ -10,14 +10,15 @@ import torch
 from torch import Tensor
 
 from tacp_torch.engine.calibrating import at_another_alpha, calibrate
+from tacp_torch.engine.combinations import check_options, check_parts
 from tacp_torch.engine.diagnostics.row_summary import row_summary
 from tacp_torch.engine.fitting.accumulator import Accumulator
 from tacp_torch.engine.fitting.calibration_scores import CalibrationScores
 from tacp_torch.engine.fitting.labelled import as_labelled
 from tacp_torch.engine.fitting.scaled import with_scaling
 from tacp_torch.engine.grid import Grid
-from tacp_torch.engine.guarantee import check_confidence, guarantee_of, promises_of
-from tacp_torch.engine.method import Method, check_parts
+from tacp_torch.engine.guarantee import guarantee_of, promises_of
+from tacp_torch.engine.method import Method
 from tacp_torch.engine.rules.calibration import Calibration
 from tacp_torch.engine.rules.outputs import p_values_of, probabilities_of, scores_of
 from tacp_torch.engine.rules.rule import Batch
@@ -37,8 +38,7 @@ from tacp_torch.scores import PAS, Score
 from tacp_torch.support.arguments import PerClass, integer, miscoverage, number, one_of
 from tacp_torch.support.class_names import checked_names
 from tacp_torch.support.inputs import as_mask, as_rows, as_tensor, check_trials_have, labelled_rows
-from tacp_torch.support.part import Part, moved_to, replica
-from tacp_torch.support.warning import warn
+from tacp_torch.support.part import Part, moved_to, override_argument, replica
 
 
 class ConformalPredictor(Part):
@@ -85,6 +85,7 @@ class ConformalPredictor(Part):
     confidence: float | None = None
     unknown_index: int | None = None
     max_size: int | None = None
+    size_budget: float | None
     _fixed = ("alpha", "confidence", "tuning", "size_budget", "aim", "inputs", "unknown_index", "max_size")
     _added: ClassVar = {"aim": 2, "confidence": 2, "scaling": 3, "unknown_index": 3, "max_size": 3}
     _mutable = ("class_dim", "allow_empty", "validate_args", "seed", "class_names")
@@ -118,30 +119,30 @@ class ConformalPredictor(Part):
         self.penalty = penalty
         self.quantile = Standard() if quantile is None else quantile
         self.scaling = scaling
-        self.unknown_index = None if unknown_index is None else integer("unknown_index", unknown_index, -math.inf)
-        self.max_size = None if max_size is None else integer("max_size", max_size, 1)
         self.alpha = miscoverage(alpha)
-        self.confidence = None if confidence is None else number("confidence", confidence, 0, 1, ends="()")
         self.tuning = one_of("tuning", tuning, "holdout", "reuse")
-        self.size_budget = None if size_budget is None else number("size_budget", size_budget, ends="(]")
-        self.aim = None if aim is None else one_of("aim", aim, "class", "head-tail", "size")
         self.inputs = one_of("inputs", inputs, "logits", "probs")
         self.class_dim = class_dim
         self.allow_empty = bool(allow_empty)
         self.validate_args = bool(validate_args)
         self.seed = checked_seed(seed)
-        self.calibration = Storage()
-        self._bind()
-        self.class_names = class_names
+
+        self.unknown_index = self.max_size = self.confidence = self.size_budget = self.aim = None
+        if unknown_index is not None:
+            self.unknown_index = integer("unknown_index", unknown_index, -math.inf)
+        if max_size is not None:
+            self.max_size = integer("max_size", max_size, 1)
         if confidence is not None:
-            check_confidence(method_of(self))
-        if size_budget is not None and not self.calibration.grid.has_unadjusted:
-            cause = "`size_budget` has no effect without a penalty or a tunable score such as PAS."
-            warn(cause, "Leave it out.", kind="idle-budget")
-        if aim is not None and not self.calibration.grid.stages:
-            warn("`aim` has no effect, since nothing but a temperature is tuned.", "Leave it out.", kind="idle-aim")
-        if aim == "head-tail" and self.head is None and self.class_counts is None:
-            raise ValueError('`aim="head-tail"` needs a part that knows the training counts, such as PAS or TACP.')
+            self.confidence = number("confidence", confidence, 0, 1, ends="()")
+        if size_budget is not None:
+            self.size_budget = number("size_budget", size_budget, ends="(]")
+        if aim is not None:
+            self.aim = one_of("aim", aim, "class", "head-tail", "size")
+
+        self.calibration = Storage()
+        _bind(self)
+        self.class_names = class_names
+        check_options(method_of(self), self.aim)
 
     def calibrate(
         self,
@@ -277,8 +278,8 @@ class ConformalPredictor(Part):
     def with_alpha(self, alpha: float) -> "ConformalPredictor":
         """A copy whose thresholds are taken at `alpha`, on the same rows and under the same tuned values."""
         server, other = self._server(), replica(self)
-        other.override_argument("alpha", miscoverage(alpha))
-        other._bind()
+        override_argument(other, "alpha", miscoverage(alpha))
+        _bind(other)
         calibration = at_another_alpha(method_of(other), server.calibration)
         other.calibration.keep(calibration, bool(server.trial_shape), self.calibration.row_summary)
         return other
@@ -320,8 +321,7 @@ class ConformalPredictor(Part):
     @property
     def class_counts(self) -> tuple[float, ...] | None:
         """The training counts, if a part was given them."""
-        parts = [vars(part) for part in method_of(self).parts()]
-        return next((part["class_counts"] for part in parts if "class_counts" in part), None)
+        return method_of(self).class_counts()
 
     @property
     def is_calibrated(self) -> bool:
@@ -426,11 +426,6 @@ class ConformalPredictor(Part):
             self.calibration.follow(method_of(self))
         return super()._apply(fn, recurse)
 
-    def _bind(self) -> None:
-        """Work out what follows from the arguments, and tell the storage whose thresholds it holds."""
-        grid = Grid(self.score, self.penalty, self.aim, has_budget=self.size_budget is not None)
-        self.calibration.bind(method_of(self, grid), Description(self, grid.names))
-
     def __getstate__(self) -> dict[str, Any]:
         """The calibration is pickled as its `state_dict`, which every later release reads."""
         state = super().__getstate__()
@@ -444,7 +439,7 @@ class ConformalPredictor(Part):
         if not hasattr(self, "scaling"):  # a subclass's pickle from before there was one
             vars(self)["scaling"] = None
         self.calibration = Storage().to(tensors["limits"].device)
-        self._bind()
+        _bind(self)
         self.calibration.restore(tensors, tensors.get("row_summary"))
         for rebuilt in (self.calibration, self.quantile):
             rebuilt.train(self.training).to(tensors["limits"].device)
@@ -468,6 +463,12 @@ def method_of(predictor: ConformalPredictor, grid: Grid | None = None) -> Method
         validate_args=predictor.validate_args,
         grid=grid or predictor.calibration.grid,
     )
+
+
+def _bind(predictor: ConformalPredictor) -> None:
+    """Work out what follows from the arguments, and tell the storage whose thresholds it holds."""
+    grid = Grid(predictor.score, predictor.penalty, predictor.aim, has_budget=predictor.size_budget is not None)
+    predictor.calibration.bind(method_of(predictor, grid), Description(predictor, grid.names))
 
 
 def calibration_of(predictor: ConformalPredictor) -> Calibration:

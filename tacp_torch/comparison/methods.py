@@ -9,7 +9,8 @@ import tacp_torch as tacp
 from tacp_torch.comparison.named_methods import NAMED_METHODS, NamedMethod
 from tacp_torch.comparison.named_parts import PARTS
 from tacp_torch.comparison.names import METHODS
-from tacp_torch.engine.guarantee import check_confidence, check_weights, promises_of
+from tacp_torch.engine.combinations import check_confidence, check_weights
+from tacp_torch.engine.guarantee import promises_of
 from tacp_torch.penalties import Penalty
 from tacp_torch.predictor import ConformalPredictor, method_of
 from tacp_torch.quantiles import (

@@ -3,7 +3,9 @@
 from typing import NamedTuple
 
 from tacp_torch.comparison.entry import Entry
-from tacp_torch.comparison.names import FLOORS
+from tacp_torch.engine.guarantee import promises_of
+from tacp_torch.predictor import method_of
+from tacp_torch.quantiles.promise import to_each_band
 
 
 class Listed(NamedTuple):
@@ -62,6 +64,7 @@ def key_of(entry: Entry, all_scaled: bool) -> tuple[str, str, bool]:
 
 def covers_bands(entry: Entry) -> bool:
     """Whether it promises 1 − α in each of the six bands."""
-    if entry.method in FLOORS:
-        return entry.setting["floor"] >= round(1 - entry.alpha, 10)
-    return entry.method in ("pas-bands", "pas-pooling", "classwise")
+    promise = to_each_band(promises_of(method_of(entry.predictor)))
+    if promise is None or (promise.whose == "each band" and "bands" not in entry.setting):  # only head and tail
+        return False
+    return round(promise.alpha - entry.alpha, 10) <= 0

@@ -1,9 +1,8 @@
-"""What a method promises, and the combinations that are refused because they promise nothing."""
+"""What a method promises, as data and in words."""
 
 from tacp_torch.engine.method import Method
 from tacp_torch.quantiles.promise import Promise, percent
 
-_REUSE = 'the same rows tune the method and set its thresholds, so no guarantee is known. Use tuning="holdout".'
 _PREMISES = {
     "rows": "calibration and test rows are exchangeable",
     "classes": "the rows of each class look the same in calibration and in deployment",
@@ -19,7 +18,7 @@ def promises_of(method: Method, weighted: bool = False) -> list[Promise]:
         promise = promise._replace(confidence=method.confidence)
         if weighted:
             promise = promise._replace(premise="weights")
-        if promise.standing == "exact" and _reuses_rows(method):
+        if promise.standing == "exact" and method.reuses_rows():
             promise = promise._replace(standing="approximate")
         promises.append(promise)
     return promises
@@ -80,37 +79,3 @@ def _exactness(method: Method, terms: Promise, num_groups: int | None) -> str:
     if is_split_conformal and method.allow_empty and method.score.randomized:
         return f", and at most {percent(1 - terms.alpha)} + 1/(n + 1) if n untied scores set the threshold{exact}"
     return exact
-
-
-def check_confidence(method: Method) -> None:
-    if not method.thresholder.traits.takes_confidence:
-        raise ValueError(
-            f"`confidence` needs thresholds that are conformal quantiles, and no such guarantee is known for "
-            f"{method.thresholder.name}. Use Standard, PartitionWise, CoverageFloor, Classwise, Clustered or TailAware."
-        )
-    if _reuses_rows(method):
-        raise ValueError(f'`confidence` cannot go with tuning="reuse": {_REUSE}')
-
-
-def check_weights(method: Method) -> None:
-    if not method.thresholder.traits.is_plain:
-        raise ValueError(
-            f"`weights` give each new row a conformal quantile of its own, and no guarantee is known for that under "
-            f"{method.thresholder.name}. Use Standard, PartitionWise or Classwise."
-        )
-    if method.confidence is not None:
-        raise ValueError(
-            "`weights` cannot go with `confidence`, whose bound is for rows that weigh the same. Drop one."
-        )
-    if method.max_size is not None or (method.unknown_index is not None and method.thresholder.covers_unknown):
-        name = "unknown_index" if method.max_size is None else "max_size"
-        raise ValueError(
-            f"`weights` cannot go with `{name}`: a heavy row can need a set that is sure to hold its label, and no "
-            "such set exists then. Drop one."
-        )
-    if _reuses_rows(method):
-        raise ValueError(f'`weights` cannot go with tuning="reuse": {_REUSE}')
-
-
-def _reuses_rows(method: Method) -> bool:
-    return bool(method.grid.varying) and method.tuning == "reuse"

@@ -1,7 +1,6 @@
 """A predictor as the engine sees it: its parts and its options."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -17,14 +16,6 @@ from tacp_torch.scaling import ClassScaling
 from tacp_torch.scores import Rows, Score
 from tacp_torch.scores.base import scorer_of
 from tacp_torch.scores.scored import Scored
-from tacp_torch.support.part import is_built_in
-
-_SLOTS: dict[str, tuple[type, str]] = {
-    "score": (Score, "APS()"),
-    "penalty": (Penalty, "TACP(class_counts)"),
-    "quantile": (Quantile, "Classwise()"),
-    "scaling": (ClassScaling, "ClassScaling(class_counts)"),
-}
 
 
 @dataclass
@@ -64,17 +55,30 @@ class Method:
         return next(iter(sizes.values()), None)
 
     def class_counts(self) -> tuple[float, ...] | None:
-        """The training counts that a built-in part was given."""
-        known = (vars(part).get("class_counts") for part in self.parts() if is_built_in(type(part)))
-        return next(filter(None, known), None)
+        """The training counts of the first part that was given any."""
+        for part in self.parts():
+            counts = vars(part).get("class_counts")
+            if counts is not None:
+                return counts
+        return None
+
+    def head(self) -> Tensor | None:
+        """Bool `[K]`: the penalty's head, or else the quantile's."""
+        if self.penalty is not None and self.penalty.head is not None:
+            return self.penalty.head
+        return self.quantile.head
 
     def tuned_head(self, like: Tensor) -> Tensor:
-        """Bool `[K]`, the head that tuning balances: a part's, or else the default for a part's training counts."""
-        for part in (self.penalty, self.quantile):
-            if part is not None and part.head is not None:
-                return part.head.to(like.device)
-        counts = next(vars(part)["class_counts"] for part in self.parts() if "class_counts" in vars(part))
+        """Bool `[K]`, the head that tuning balances: a part's, or else the default for the training counts."""
+        head, counts = self.head(), self.class_counts()
+        if head is not None:
+            return head.to(like.device)
+        assert counts is not None
         return constant(head_flags(counts, 0.5).tolist(), like, torch.bool)
+
+    def reuses_rows(self) -> bool:
+        """Whether the same rows tune the method and set its thresholds."""
+        return bool(self.grid.varying) and self.tuning == "reuse"
 
     def rows(self, values: Tensor, u: Tensor | None, dtype: torch.dtype, scaling: Tensor | None) -> Rows:
         """Rows from a model's outputs `[n, K]` and the draws `[n, 1]`, after a `scaling` with these coefficients."""
@@ -86,17 +90,3 @@ class Method:
     def scored(self, rows: Rows, settings: Tensor) -> Scored:
         """Every label's score before any penalty, under the tunable values `settings` `[T, n or 1, P]`."""
         return self.scorer.evaluate(rows, self.grid.for_score(settings), self.max_size)
-
-
-def check_parts(score: Any, penalty: Any, quantile: Any, scaling: Any) -> None:
-    """Refuse what is not a part, or is one in the wrong place."""
-    for (slot, (kind, example)), part in zip(_SLOTS.items(), (score, penalty, quantile, scaling), strict=True):
-        if isinstance(part, kind) or (part is None and slot != "score"):
-            continue
-        for other, (other_kind, _) in _SLOTS.items():
-            if isinstance(part, other_kind):
-                raise TypeError(f"{type(part).__name__} is a {other}, not a {slot}. Pass it as `{other}=`.")
-            if isinstance(part, type) and issubclass(part, other_kind):
-                name = part.__name__
-                raise TypeError(f"`{slot}` is the class {name}. Build it first: `{other}={name}(...)`.")
-        raise TypeError(f"`{slot}` must be a tacp_torch.{kind.__name__}, such as {example}, but got {part!r:.60}.")

@@ -31,7 +31,7 @@ class CoverageFloor(GroupedQuantile):
     tensor([ 9., 10.])
     """
 
-    file_format = 3
+    _file_format = 3
 
     def __init__(self, groups: Groups, coverage: float) -> None:
         super().__init__(groups)

@@ -42,7 +42,7 @@ class PartialPooling(GroupedQuantile):
     tensor([3.0900, 5.0800])
     """
 
-    file_format = 3
+    _file_format = 3
 
     def __init__(self, groups: Groups, *, strength: float = 8) -> None:
         super().__init__(groups)

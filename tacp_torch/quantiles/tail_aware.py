@@ -53,7 +53,7 @@ class TailAware(Quantile):
     ([6.0, 6.0], [3.0, 0.0])
     """
 
-    file_format = 2
+    _file_format = 2
     band_index: Tensor
 
     def __init__(self, class_counts: PerClass, *, bands: int = 2, eta: float = 0.5, k_r: float = 3) -> None:

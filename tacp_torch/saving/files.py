@@ -18,7 +18,7 @@ from tacp_torch.metrics.row_summary import RowSummary
 from tacp_torch.saving.recipes import UnknownClassError, checked_classes, from_recipe, to_recipe
 from tacp_torch.support.atomic import atomic_write
 from tacp_torch.support.class_names import checked_names
-from tacp_torch.support.part import Part
+from tacp_torch.support.part import format_needed, hidden_options
 
 Predictor = Any  # a ConformalPredictor, which lies a layer above
 FORMAT = 3  # the newest; a file gets the oldest that can hold its predictor
@@ -85,9 +85,9 @@ def to_bytes(predictor: Predictor, *, name: str | None = None, class_names: Sequ
     """The content of a predictor file. In a checkpoint it is one uint8 tensor, which `load` finds by its start."""
     names = checked_names(predictor.class_names if class_names is None else list(class_names), predictor.num_classes)
     tensors = {key: value.detach().to("cpu", copy=True).contiguous() for key, value in predictor.state_dict().items()}
-    needed = max(part.format_needed() for part in predictor.modules() if isinstance(part, Part))
+    needed = format_needed(predictor)
     about = {"format": needed, "sha256": _BLANK, "name": name, "class_names": names, "predictor": to_recipe(predictor)}
-    options = {option: value for option, value in predictor.hidden_options().items() if option != "class_names"}
+    options = {option: value for option, value in hidden_options(predictor).items() if option != "class_names"}
     about |= {"options": options} if options else {}
     if (summary := predictor.calibration.row_summary) is not None:
         about["row_summary"] = summary.to_lists()  # earlier releases would refuse further tensors
@@ -128,7 +128,7 @@ def _rebuild(content: bytes, classes: Iterable[type]) -> Predictor:
             predictor = from_recipe(about["predictor"], classes)
             predictor.load_state_dict(tensors)
             predictor.calibration.row_summary = RowSummary.from_lists(about.get("row_summary"))
-            for name in predictor.hidden_options().keys() & about.get("options", {}).keys():
+            for name in hidden_options(predictor).keys() & about.get("options", {}).keys():
                 setattr(predictor, name, about["options"][name])
             if about.get("class_names") is not None:
                 predictor.class_names = about["class_names"]

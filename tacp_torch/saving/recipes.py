@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from tacp_torch.support.part import ArrayArgument, Part, as_array, public_class
+from tacp_torch.support.part import ArrayArgument, Part, as_array, public_class, stored_arguments
 
 
 class UnknownClassError(ValueError):
@@ -18,7 +18,7 @@ def to_recipe(value: Any, where: str = "the predictor") -> Any:
     if isinstance(value, Part):
         name = type(value).__name__
         _check_rebuildable(value)
-        arguments = {key: to_recipe(item, f"`{key}` of {name}") for key, item in value.stored_arguments().items()}
+        arguments = {key: to_recipe(item, f"`{key}` of {name}") for key, item in stored_arguments(value).items()}
         return {"class" if public_class(name) is type(value) else "user_class": name, "arguments": arguments}
     if isinstance(value, ArrayArgument) and np.array(value).dtype.kind in "biuf":
         return {"array": list(value), "dtype": value.dtype}

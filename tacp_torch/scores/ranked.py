@@ -74,7 +74,10 @@ class Regularised(RankScore):
         values = grid_values("lam", lam) or default
         self.lam = values[0] if len(values) == 1 else lam
         if len(values) > 1:
-            self._lams, self.tuned_for_size, self.file_format = values, ("lam",), 2
+            self._lams, self.tuned_for_size = values, ("lam",)
+
+    def _format_needed(self) -> int:
+        return max(super()._format_needed(), 2 if self._lams else 1)
 
     @property
     def _largest_lam(self) -> float:

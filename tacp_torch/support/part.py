@@ -37,7 +37,7 @@ class Part(nn.Module):
     _added: ClassVar[dict[str, int]] = {}  # the arguments that format 1 does not know, and their formats
     _assigned: tuple[str, ...] = ()  # constants that the user has replaced, which are then saved
     _frozen = False  # thresholds depend on its constants
-    file_format = 1  # the first that can hold this part
+    _file_format = 1  # the first that can hold this part
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
@@ -49,28 +49,14 @@ class Part(nn.Module):
         recorded = self.__dict__.get("_arguments", {})
         return {name: getattr(self, name) if name in self._mutable else recorded[name] for name in recorded}
 
-    def stored_arguments(self) -> dict[str, Any]:
-        """`arguments`, less those that came after format 1 and are at their defaults."""
-        defaults = self.defaults() if self._added else {}
-        given = self.arguments().items()
-        return {name: value for name, value in given if name not in self._added or value != defaults.get(name, name)}
-
-    def hidden_options(self) -> dict[str, Any]:
-        """The changeable options that are not among the `arguments`, since a subclass's constructor hides them."""
-        return {name: getattr(self, name) for name in self._mutable if name not in self._arguments}
-
-    def format_needed(self) -> int:
-        added = [self._added.get(name, 1) for name in self.stored_arguments()]
-        return max(self.file_format, 3 if self._assigned else 1, *added)
+    def _format_needed(self) -> int:
+        added = [self._added.get(name, 1) for name in stored_arguments(self)]
+        return max(self._file_format, 3 if self._assigned else 1, *added)
 
     def defaults(self) -> dict[str, Any]:
         """The constructor's default values by name."""
         parameters = inspect.signature(type(self).__init__).parameters.values()
         return {p.name: _plain(p.default) for p in parameters if p.default is not p.empty}
-
-    def override_argument(self, name: str, value: Any) -> None:
-        """Change an argument of a replica, whose maker sees to all that depends on it."""
-        vars(self)[name] = self._arguments[name] = value
 
     def __setattr__(self, name: str, value: Any) -> None:
         """The replicas of `nn.DataParallel` are given their parts in this way, and are let through."""
@@ -145,7 +131,7 @@ class Part(nn.Module):
     def __getstate__(self) -> dict[str, Any]:
         state = super().__getstate__()
         if "_arguments" in state:
-            state["_arguments"] = {name: _as_given(value) for name, value in self.stored_arguments().items()}
+            state["_arguments"] = {name: _as_given(value) for name, value in stored_arguments(self).items()}
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -174,6 +160,31 @@ class Part(nn.Module):
     def extra_repr(self) -> str:
         shown = {name: value for name, value in self.arguments().items() if not isinstance(value, nn.Module)}
         return ", ".join(f"{name}={brief(value)}" for name, value in shown.items())
+
+
+def stored_arguments(part: Part) -> dict[str, Any]:
+    """`part.arguments()`, less those that came after format 1 and are at their defaults."""
+    given = part.arguments()
+    if not part._added:
+        return given
+    defaults = part.defaults()
+    unused = [name for name in part._added if name in defaults and name in given and given[name] == defaults[name]]
+    return {name: value for name, value in given.items() if name not in unused}
+
+
+def hidden_options(part: Part) -> dict[str, Any]:
+    """The changeable options that are not among the arguments, since a subclass's constructor hides them."""
+    return {name: getattr(part, name) for name in part._mutable if name not in part._arguments}
+
+
+def format_needed(module: nn.Module) -> int:
+    """The oldest format of files that holds `module` and all its parts."""
+    return max(part._format_needed() for part in module.modules() if isinstance(part, Part))
+
+
+def override_argument(part: Part, name: str, value: Any) -> None:
+    """Change an argument of a replica, whose maker sees to all that depends on it."""
+    vars(part)[name] = part._arguments[name] = value
 
 
 def freeze(part: Part) -> None:

@@ -7,23 +7,21 @@ import torch
 from torch import Tensor
 
 from tacp_torch.engine.calibrating import calibrate
-from tacp_torch.metrics.bands import bands_of, head_of
+from tacp_torch.engine.fitting.labelled import LabelledRows, as_labelled
+from tacp_torch.engine.method import Method
 from tacp_torch.ops.draws import checked_seed
 from tacp_torch.ops.memory import budget
-from tacp_torch.ops.placement import constant, stamp
+from tacp_torch.ops.placement import stamp
 from tacp_torch.predictor import ConformalPredictor, method_of
-from tacp_torch.support.arguments import PerClass, per_class
+from tacp_torch.support.arguments import PerClass
 from tacp_torch.support.inputs import (
-    as_draws,
-    as_head,
-    as_labelled_rows,
     as_mask,
     check_trials_have,
     labelled_rows,
-    working_dtype,
 )
 from tacp_torch.support.part import moved_to
-from tacp_torch.support.rowwise import as_groups, as_weights, check_row_weights
+from tacp_torch.support.rowwise import as_groups, check_row_weights
+from tacp_torch.trials.breakdown import breakdown_of
 from tacp_torch.trials.results import TrialResult
 from tacp_torch.trials.scored_pool import ScoredPool
 from tacp_torch.trials.tally import tally
@@ -129,66 +127,58 @@ class Pool:
         """What `run_trials` gives for this pool."""
         if not isinstance(predictor, ConformalPredictor):
             raise TypeError(f"`predictor` must be a ConformalPredictor, but got {type(predictor).__name__}. Wrap it.")
-        logits, labels, u = self._given
-        values, labels, lead = as_labelled_rows(logits, labels, predictor.class_dim, predictor.calibration.built_for)
-        kept = labelled_rows(labels, self._ignore_index)
-        if not len(labels[kept]):
-            raise ValueError("`logits` has no rows. Pass the pool that the splits divide.")
-        classes, device = values.shape[-1], values.device
+        rows, lead, kept = self._rows(predictor, weights, groups)
+        device, classes = rows.values.device, rows.values.shape[-1]
         here = moved_to(predictor, device, in_place=False)
         method = method_of(here)
         splits = as_mask("splits", splits, lead, device)[:, kept]
-        counts = _as_counts(here.class_counts if class_counts is None else class_counts, classes)
-        head = head_of(here, labels, counts) if head is None else as_head(head, classes).to(device)
-        numbers = torch.arange(len(labels), device=device)[kept]
+        breakdown = breakdown_of(here, rows.labels, classes, head, class_counts)
+        reported = rows.groups
+        if (given := as_groups(report_groups, lead, rows.values, "report_groups")) is not None:
+            reported = given[kept]
 
+        pool, tests = self._scored_pool(predictor, method, rows), ~splits
+        if pool.aside is not None:
+            splits, tests = splits & ~pool.aside, tests & ~pool.aside
+        if method.validate_args:
+            check_trials_have("splits", splits, "calibration")
+            check_trials_have("splits", tests, "test")
+            check_row_weights(rows.weights, rows.numbers)
+
+        data = pool.scores(method, predictor.score)._replace(weights=rows.weights, groups=rows.groups)
+        calibration = calibrate(method, data, splits)
+        counts = tally(calibration, data, pool.chunks(method), tests, reported)
+        return breakdown.result(calibration, counts)
+
+    def _rows(
+        self, predictor: ConformalPredictor, weights: Tensor | None, groups: Tensor | None
+    ) -> tuple[LabelledRows, torch.Size, Tensor | slice]:
+        """The rows that are not ignored, the shape that all rows stand for, and which of those were kept."""
+        logits, labels, u = self._given
+        classes, validate = predictor.calibration.built_for, predictor.validate_args
+        rows, lead = as_labelled(logits, labels, u, weights, groups, predictor.class_dim, classes, validate)
+        kept = labelled_rows(rows.labels, self._ignore_index)
+        if not len(rows.labels[kept]):
+            raise ValueError("`logits` has no rows. Pass the pool that the splits divide.")
+        return rows.select(kept), lead, kept
+
+    def _scored_pool(self, predictor: ConformalPredictor, method: Method, rows: LabelledRows) -> ScoredPool:
+        """That of the last run, unless `predictor` would read the rows in another way."""
         seed, scaling = predictor.seed if self._seed is None else self._seed, predictor.scaling
-        reading: tuple[object, ...] = (
+        reading = (
             predictor.class_dim,
             method.are_probs,
             method.validate_args,
             method.unknown_index,
-            budget(values),
+            budget(rows.values),
+            seed,
+            scaling,
+            None if scaling is None else stamp(scaling.coefficients),
         )
-        reading = (*reading, seed, scaling, None if scaling is None else stamp(scaling.coefficients))
         if self._scored is None or self._scored[0] != reading:
-            u = None if u is None else as_draws(u, lead, values, working_dtype(values), method.validate_args)[kept]
-            self._scored = reading, ScoredPool(method, values[kept], labels[kept], u, numbers, seed, self._reused)
-        pool, tests = self._scored[1], ~splits
-        if pool.aside is not None:
-            splits, tests = splits & ~pool.aside, tests & ~pool.aside
-        given = (
-            as_weights(weights, lead, values),
-            as_groups(groups, lead, values),
-            as_groups(report_groups, lead, values, "report_groups"),
-        )
-        weights, groups, report_groups = (None if each is None else each[kept] for each in given)
-        if method.validate_args:
-            check_trials_have("splits", splits, "calibration")
-            check_trials_have("splits", tests, "test")
-            check_row_weights(weights, numbers)
-
-        data = pool.scores(method, predictor.score)._replace(weights=weights, groups=groups)
-        calibration = calibrate(method, data, splits)
-        reported = groups if report_groups is None else report_groups
-        ids, place = (None, None) if reported is None else reported.unique(return_inverse=True)
-        num_groups = 0 if ids is None else len(ids)
-        by_class, by_size, by_group = tally(calibration, data, pool.chunks(method), tests, place, num_groups)
-        settings = calibration.settings[:, 0] if groups is None else calibration.settings
-        tuned = dict(zip(method.grid.names, settings.clone().unbind(-1), strict=True))
-        shots = constant(counts, labels, torch.float32) if counts and sum(counts) > 1.5 else None  # not frequencies
-        bands, names = bands_of(here, labels, counts) or (None, ())
-        return TrialResult(method.alpha, by_class, by_size, tuned, head, shots, by_group, ids, bands, names)
+            self._scored = reading, ScoredPool(method, rows, seed, self._reused)
+        return self._scored[1]
 
 
 class _UsedOnce(Pool):
     _reused = False
-
-
-def _as_counts(class_counts: PerClass | None, classes: int) -> list[float] | None:
-    if class_counts is None:
-        return None
-    counts = per_class("class_counts", class_counts)
-    if len(counts) != classes:
-        raise ValueError(f"`class_counts` has {len(counts)} entries, but `logits` have {classes} classes. Match them.")
-    return counts.tolist()

@@ -3,10 +3,9 @@
 from collections.abc import Iterator
 
 import torch
-from torch import Tensor
 
 from tacp_torch.engine.fitting.calibration_scores import CalibrationScores, row_chunks, score_rows, unscored_rows
-from tacp_torch.engine.fitting.labelled import known_labels
+from tacp_torch.engine.fitting.labelled import LabelledRows, known_labels
 from tacp_torch.engine.fitting.sample import Sample, rows_for_sizes, rows_to_inspect
 from tacp_torch.engine.fitting.scaled import fit_scaling, given_scaling, must_fit_scaling
 from tacp_torch.engine.method import Method
@@ -18,15 +17,15 @@ from tacp_torch.support.inputs import check_values, look_like_probs, warn_of_pro
 
 
 class ScoredPool:
-    """`values` `[N, K]` as `method` reads them. `numbers` are for errors to cite.
+    """The `given` rows as `method` reads them. Their weights and groups are left to each run.
 
     Attributes:
         aside: Bool `[N]`, the rows that fitted a scaling and so take no part in any trial; or None.
     """
 
-    def __init__(
-        self, method: Method, values: Tensor, labels: Tensor, u: Tensor | None, numbers: Tensor, seed: int, reused: bool
-    ) -> None:
+    def __init__(self, method: Method, given: LabelledRows, seed: int, reused: bool) -> None:
+        values, labels, u, numbers = given.values, given.labels, given.u, given.numbers
+        assert numbers is not None
         self.values, self.numbers, self.reused, self.aside = values, numbers, reused, None
         ids, dtype, classes = torch.arange(len(labels), device=labels.device), working_dtype(values), values.shape[-1]
         labels, unknown = known_labels(method, labels, classes, numbers)

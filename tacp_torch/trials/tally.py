@@ -1,6 +1,7 @@
 """Counting what each trial's sets do on its test rows."""
 
 from collections.abc import Iterable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,21 +17,29 @@ from tacp_torch.scores import Rows
 from tacp_torch.scores.scored import Scored
 
 
+class Tally(NamedTuple):
+    """Each trial's missed and covered test rows. A row of an unknown class is in no class."""
+
+    by_class: Tensor  # [T, K, 2]
+    by_size: Tensor  # [T, K + 1, 2]
+    by_group: Tensor | None  # [T, R, 2]
+    group_ids: Tensor | None  # [R]
+
+
 def tally(
     calibration: Calibration,
     data: CalibrationScores,
     pool: Iterable[tuple[slice, Rows, Scored | None]],
     tests: Tensor,
     groups: Tensor | None,
-    num_groups: int,
-) -> tuple[Tensor, Tensor, Tensor | None]:
-    """The missed and covered `tests` by class `[T, K, 2]`, by set size `[T, K + 1, 2]` and by group `[T, R, 2]`.
-
-    A row of an unknown class is in no class.
-    """
+) -> Tally:
+    """Count the `tests` `[T, N]`. The `groups` `[N]` need not be those that were calibrated."""
     method, trials, classes = calibration.method, len(tests), data.num_classes
     by_class, by_size = (tests.new_zeros(trials, classes + 1, 2, dtype=torch.int32) for _ in range(2))
-    by_group = tests.new_zeros(trials, num_groups, 2, dtype=torch.int32)
+    by_group, group_ids = None, None
+    if groups is not None:
+        group_ids, groups = groups.unique(return_inverse=True)
+        by_group = tests.new_zeros(trials, len(group_ids), 2, dtype=torch.int32)
     row_bytes = 64
     if data.groups is not None or data.weights is not None:  # each row has thresholds of its own
         row_bytes += 48 * calibration.thresholds.values.shape[-1]
@@ -46,9 +55,9 @@ def tally(
             covered, counted = covered.long(), tests[some, part].int()
             _add(by_class[some], labels, covered, counted)
             _add(by_size[some], sizes, covered, counted)
-            if groups is not None:
+            if groups is not None and by_group is not None:
                 _add(by_group[some], groups[part], covered, counted)
-    return by_class[:, :-1], by_size, None if groups is None else by_group
+    return Tally(by_class[:, :-1], by_size, by_group, group_ids)
 
 
 def _add(counts: Tensor, bins: Tensor, covered: Tensor, counted: Tensor) -> None:

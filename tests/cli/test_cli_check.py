@@ -81,9 +81,9 @@ def test_trials_that_miscount_one_row_fail(run, monkeypatch):
     sound = pool.tally
 
     def tally(*args):
-        by_class, by_size, by_group = sound(*args)
-        by_class[0, 0] += torch.tensor([1, -1])
-        return by_class, by_size, by_group
+        counts = sound(*args)
+        counts.by_class[0, 0] += torch.tensor([1, -1])
+        return counts
 
     monkeypatch.setattr(pool, "tally", tally)
     status, names, report = run()

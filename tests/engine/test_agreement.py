@@ -13,7 +13,7 @@ from methods import GAUSSIAN, gaussian
 
 import tacp_torch as tacp
 from tacp_torch.data import example_outputs
-from tacp_torch.engine.diagnostics.agreement import check_agreement
+from tacp_torch.engine.diagnostics.agreement import check_agreement, counts_out_of_order
 
 KINDS = {"chance", "shifted", "predictions", "ties", "counts-order", "scale"}
 

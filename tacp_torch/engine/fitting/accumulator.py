@@ -7,12 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from tacp_torch.engine.combinations import check_weights
 from tacp_torch.engine.fitting.calibration_scores import CalibrationScores, score_rows, unscored_rows
 from tacp_torch.engine.fitting.labelled import LabelledRows, known_labels
 from tacp_torch.engine.fitting.sample import Reservoir, Sample, first_of_each, rows_for_sizes, rows_to_inspect
 from tacp_torch.engine.fitting.scaled import given_scaling, must_fit_scaling
 from tacp_torch.engine.fitting.shards import Shard
-from tacp_torch.engine.guarantee import check_weights
 from tacp_torch.engine.method import Method
 from tacp_torch.metrics.row_summary import rows_to_summarise
 from tacp_torch.ops.draws import Seed, draws_for_repeats, seeded_draws

@@ -6,11 +6,11 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from tacp_torch.engine.combinations import check_weights
 from tacp_torch.engine.fitting.calibration_scores import CalibrationScores
 from tacp_torch.engine.fitting.evaluation import thresholds_of
 from tacp_torch.engine.fitting.reach import check_reach
 from tacp_torch.engine.fitting.tuning import tune
-from tacp_torch.engine.guarantee import check_weights
 from tacp_torch.engine.method import Method
 from tacp_torch.engine.rules.calibration import Calibration
 from tacp_torch.engine.rules.kept_scores import KeptScores, OrderedScores

@@ -159,7 +159,7 @@ class Storage(Part):
     def __repr__(self) -> str:
         return "Calibration()"  # the predictor's own line says what matters
 
-    def format_needed(self) -> int:
+    def _format_needed(self) -> int:
         return max([1, *(version for name, version in EXTRAS.items() if self._buffers[name] is not None)])
 
     def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:

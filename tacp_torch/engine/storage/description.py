@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from tacp_torch.support.part import Part, is_built_in
+from tacp_torch.support.part import Part, is_built_in, stored_arguments
 
 _LONG = 16  # a longer list is kept as its hash
 _LATER = (
@@ -90,7 +90,7 @@ class Description:
             return
         self.values[key] = _class_name(value)
         self.defaults.update({f"{key}.{name}": _canonical(item) for name, item in value.defaults().items()})
-        self._left_out |= {f"{key}.{name}" for name in value.arguments().keys() - value.stored_arguments().keys()}
+        self._left_out |= {f"{key}.{name}" for name in value.arguments().keys() - stored_arguments(value).keys()}
         for name, item in value.arguments().items():
             self._add(f"{key}.{name}", item)
 
