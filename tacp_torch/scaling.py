@@ -60,7 +60,7 @@ class ClassScaling(Part):
         counts = per_class("class_counts", class_counts)
         least = counts[counts > 0].min()
         self._log_counts = [math.log(max(count, least) / least) for count in counts]
-        self.num_classes = len(counts)
+        self.class_counts, self.num_classes = tuple(counts.tolist()), len(counts)
         self.rows = integer("rows", rows, 1)
         self.register_buffer("coefficients", torch.empty(0))
 

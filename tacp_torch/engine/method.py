@@ -1,5 +1,6 @@
 """A predictor as the engine sees it: its parts and its options."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import torch
@@ -16,6 +17,7 @@ from tacp_torch.scaling import ClassScaling
 from tacp_torch.scores import Rows, Score
 from tacp_torch.scores.base import scorer_of
 from tacp_torch.scores.scored import Scored
+from tacp_torch.support.arguments import per_class
 
 
 @dataclass
@@ -55,11 +57,15 @@ class Method:
         return next(iter(sizes.values()), None)
 
     def class_counts(self) -> tuple[float, ...] | None:
-        """The training counts of the first part that was given any."""
+        """The training counts of the first part that was given any. A user's part may keep them in any form."""
         for part in self.parts():
             counts = vars(part).get("class_counts")
-            if counts is not None:
+            if counts is None:
+                continue
+            if isinstance(counts, tuple):
                 return counts
+            with suppress(TypeError, ValueError):
+                return tuple(per_class("class_counts", counts).tolist())
         return None
 
     def head(self) -> Tensor | None:

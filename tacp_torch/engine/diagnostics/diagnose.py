@@ -51,7 +51,8 @@ def _findings_in_rows(calibration: Calibration, data: CalibrationScores) -> Iter
     if finding is None and data.scaling is None:
         finding = too_small_scale(values, data.labels[place], method.are_probs, method.score)
     yield finding
-    if (counts := method.class_counts()) is not None:
+    counts = method.class_counts()
+    if counts is not None and len(counts) == data.num_classes:
         yield counts_out_of_order(counts, labels)
         yield _unseen_classes(counts, labels)
     yield from findings_in_sets(calibration, values, data.u[place, None])
