@@ -1,6 +1,7 @@
 """Running an exported graph in onnxruntime, and comparing it with eager mode."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -39,12 +40,18 @@ def simulated_row_inputs(predictor: ConformalPredictor, logits: Tensor) -> dict[
     return {name: tensor.to(logits.device) for name, tensor in inputs.items()}
 
 
+def check_dtypes(tensors: Iterable[Tensor]) -> None:
+    if any(tensor.dtype == torch.bfloat16 for tensor in tensors):
+        raise ValueError(
+            "The model works in bfloat16, which onnxruntime cannot run on a CPU, so the graph could not be checked and "
+            "nothing was written. Convert the model and `example` with `.float()`, calibrate on those logits, and "
+            "export again. Or export the predictor without the model."
+        )
+
+
 def check_graph(content: bytes, served: Served, inputs: Mapping[str, Tensor]) -> None:
     """Raise unless the ONNX file `content` takes any batch size, and does to `inputs` what `served` does."""
-    runtime = require("onnxruntime", "onnx")
-    options = runtime.SessionOptions()
-    options.log_severity_level = 3  # errors only
-    session = runtime.InferenceSession(content, options, providers=["CPUExecutionProvider"])
+    session = _session(content, served)
     if any(isinstance(entry.shape[0], int) for entry in session.get_inputs()):
         raise ValueError(
             "The model fixes the batch size, so nothing was written. In its `forward`, use `x.shape[0]` in place of "
@@ -70,6 +77,20 @@ def check_graph(content: bytes, served: Served, inputs: Mapping[str, Tensor]) ->
             "nothing was written. If the predictor has a part of your own, see that it draws no random numbers and "
             "keeps no state. Otherwise serve it in PyTorch, or upgrade onnxscript and onnxruntime."
         )
+
+
+def _session(content: bytes, served: Served) -> Any:
+    runtime = require("onnxruntime", "onnx")
+    options = runtime.SessionOptions()
+    options.log_severity_level = 4  # its errors are raised too
+    try:
+        return runtime.InferenceSession(content, options, providers=["CPUExecutionProvider"])
+    except Exception as error:  # its own have no other base in common
+        check_dtypes([*served.parameters(), *served.buffers()])
+        raise ValueError(
+            f"onnxruntime cannot run the graph, so nothing was written: {error} Replace the operation that it names, "
+            "in the model or in a part of your own. Otherwise serve it in PyTorch, or upgrade onnxruntime."
+        ) from error
 
 
 def _check_logits(found: Tensor, expected: Tensor) -> None:

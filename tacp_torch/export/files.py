@@ -11,7 +11,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from tacp_torch.export.checking import check_graph, simulated_logits, simulated_row_inputs
+from tacp_torch.engine.rules.graphs import differ_in_low_bits
+from tacp_torch.export.checking import check_dtypes, check_graph, simulated_logits, simulated_row_inputs
 from tacp_torch.export.graph import ROW_INPUTS, Served, to_onnx
 from tacp_torch.predictor import ConformalPredictor
 from tacp_torch.support.atomic import atomic_write, check_writable
@@ -57,6 +58,7 @@ def export_onnx(
         predictor.validate_args = True
         by_keyword = isinstance(example, Mapping)
         logits = Served(predictor, model, [], by_keyword).logits(inputs)
+        check_dtypes([*inputs.values(), logits])
         inputs |= simulated_row_inputs(predictor, logits)
         served = Served(predictor, model, list(inputs), by_keyword).eval()
         served.sets(logits, inputs)  # eager mode says best what is wrong with an example
@@ -79,6 +81,11 @@ def _check_predictor(predictor: Any) -> None:
         )
     if predictor.thresholds.ndim > (1 if predictor.group_ids is None else 2):
         raise ValueError("The predictor holds a batch of trials. Calibrate it without `mask`, then export it.")
+    if predictor.group_ids is not None and not differ_in_low_bits(predictor.group_ids):
+        raise ValueError(
+            "Two groups have numbers that differ only beyond their low 32 bits, which is all that some runtimes keep. "
+            "One would get the other's thresholds. Number the groups from 0, and calibrate again."
+        )
 
 
 def _predictor_inputs(predictor: ConformalPredictor, example: Any) -> dict[str, Tensor]:

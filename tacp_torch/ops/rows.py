@@ -10,9 +10,12 @@ from tacp_torch.ops.placement import in_graph, on_host
 
 def broken(values: Tensor) -> Tensor:
     """Bool `[n, 1]`: the rows with a NaN or +inf, or with nothing but -inf."""
-    found = ~(values.amax(-1, keepdim=True).abs() < math.inf)  # before opset 20, ONNX's IsInf refuses float16
-    # ONNX does not promise that a maximum passes NaN on.
-    return found | values.sum(-1, keepdim=True).isnan() if in_graph() else found
+    top = values.amax(-1, keepdim=True)
+    if not in_graph():
+        return ~(top.abs() < math.inf)
+    # A runtime need not pass a NaN on through a maximum, and may start one from the lowest finite number.
+    doubled = top + top
+    return (doubled - doubled + values.sum(-1, keepdim=True)).isnan()
 
 
 def likeliest(values: Tensor) -> Tensor:

@@ -47,11 +47,12 @@ class Calibration:
             self.kernel = floor_for(definition) or kernel_for_scores(definition)
         else:
             self.kernel = kernel_for_scores(definition, weighted.cell_of_class)
-        self.rule = self._by_row(self.kernel)
+        by_weight = self.kernel if weighted is None else Weighted(self.kernel, weighted)
+        self.rule = by_weight if group_ids is None else ByGroup(by_weight, group_ids)
 
-    def served(self, *, allow_empty: bool, checked: bool, kernel: Kernel | None = None) -> Rule:
-        """The whole rule, from a model's outputs to sets. `kernel` stands in for its own."""
-        rule: Rule = self.rule if kernel is None else self._by_row(kernel)
+    def served(self, *, allow_empty: bool, checked: bool, rule: Rule | None = None) -> Rule:
+        """The whole rule, from a model's outputs to sets. A given `rule` stands in for its own."""
+        rule = rule or self.rule
         if not allow_empty:
             rule = NeverEmpty(rule)
         if self.scaling is not None:
@@ -68,10 +69,6 @@ class Calibration:
         weighted = None if self.weighted is None else self.weighted.to(device)
         thresholds = self.thresholds.map(lambda part: part.to(device))
         return Calibration(self.method, self.settings.to(device), thresholds, self.kept, scaling, group_ids, weighted)
-
-    def _by_row(self, kernel: Kernel) -> Kernel | Weighted | ByGroup:
-        rule = kernel if self.weighted is None else Weighted(kernel, self.weighted)
-        return rule if self.group_ids is None else ByGroup(rule, self.group_ids)
 
 
 def kernel_for_scores(definition: Definition, subset_of_class: Tensor | None = None) -> Kernel:

@@ -1,43 +1,116 @@
-"""Kernels for a graph that another runtime will run, and may round or rewrite without being asked."""
+"""The rule for an exported graph, which another runtime may round, narrow or rewrite without being asked."""
 
 import torch
 from torch import Tensor
 
+from tacp_torch.engine.rules.calibration import Calibration
 from tacp_torch.engine.rules.definition import Definition
 from tacp_torch.engine.rules.dense import Kernel
 from tacp_torch.engine.rules.floor import Floor
-from tacp_torch.engine.rules.rule import Batch
+from tacp_torch.engine.rules.rule import Batch, Rule
+from tacp_torch.engine.rules.wrappers import ByGroup, Weighted, locate
+from tacp_torch.ops.placement import may_read
 
 _LEAST_LOG_PROB = -2048.0  # below every finite floor, even in float64
+_LARGEST_GAP = 64  # between a row's top logit and one whose probability still matters to a threshold
 
 
-def kernel_for_export(kernel: Kernel) -> Kernel:
+def rule_for_export(calibration: Calibration) -> Rule:
+    """What stands in for `calibration.rule`."""
+    kernel, ids = calibration.kernel, calibration.group_ids
+    drift = _drift(kernel.definition)
     if isinstance(kernel, Floor):
-        return ExportedFloor(kernel.definition, *_in_two_halves(kernel.floors))
-    return kernel
+        kernel = _exported_floor(kernel, drift)
+    elif drift:
+        kernel = Widened(kernel, drift)
+    rule = kernel if calibration.weighted is None else Weighted(kernel, calibration.weighted)
+    if ids is None:
+        return rule
+    if may_read(ids, may_wait=True) and not torch.equal(ids.int().long(), ids) and differ_in_low_bits(ids):
+        return ByLowBits(rule, ids)
+    return ByGroup(rule, ids)
+
+
+def _drift(definition: Definition) -> float:
+    """The share by which a logit, over the temperature, may differ from what calibration computed."""
+    roundings = 0
+    if definition.settings.dtype == torch.float64:  # it may be narrowed
+        roundings += 1
+    if "temperature" in definition.setting:  # a product with 1 / T rounds in its own way, and so did the quotient
+        roundings += 2
+    return roundings * torch.finfo(torch.float32).eps / 2
+
+
+def _size_of_top(logits: Tensor) -> Tensor:
+    return logits.amax(-1, keepdim=True).abs()
+
+
+class Widened(Kernel):
+    """Another kernel, with more slack for a row whose logits are large and may have moved by the share `drift`."""
+
+    def __init__(self, kernel: Kernel, drift: float) -> None:
+        super().__init__(kernel.definition)
+        self.kernel, self.drift = kernel, drift
+
+    def sets(self, batch: Batch) -> Tensor:
+        definition = self.definition
+        logits = batch.values.log() if batch.are_probs else batch.values
+        size = _size_of_top(logits) / definition.setting.get("temperature", 1)
+        slack = 2 * self.drift * (size + _LARGEST_GAP) + (definition.slack or 0)
+        widened = Definition(definition.method, definition.settings, definition.limits, slack)
+        return self.kernel.with_definition(widened).sets(batch)
+
+    def with_definition(self, definition: Definition) -> "Widened":
+        return Widened(self.kernel.with_definition(definition), self.drift)
 
 
 class ExportedFloor(Kernel):
-    """`Floor`, with each floor as `high` + `low`, two finite numbers that float16 holds exactly."""
+    """`Floor`, with each floor as `high` + `low`, two finite numbers that float16 holds exactly.
 
-    def __init__(self, definition: Definition, high: Tensor, low: Tensor) -> None:
+    A label's logit and the top one may each have moved by the share `drift`. So each row gets a margin in proportion
+    to its top logit. The floors hold the margin for the gap between the two.
+    """
+
+    def __init__(self, definition: Definition, high: Tensor, low: Tensor, drift: float) -> None:
         super().__init__(definition)
-        self.high, self.low, self.temperature = high, low, definition.setting.get("temperature")
+        self.high, self.low, self.drift = high, low, drift
 
     def sets(self, batch: Batch) -> Tensor:
-        logits = batch.values if self.temperature is None else batch.values / self.temperature
+        temperature = self.definition.setting.get("temperature")
+        logits = batch.values if temperature is None else batch.values / temperature
         log_probs = logits.log_softmax(-1).clamp(min=_LEAST_LOG_PROB)  # a masked label stays above the lowest floor
-        return ~(log_probs - self.high < self.low)
+        above = log_probs - self.high
+        if self.drift:
+            above = above + 2 * self.drift * _size_of_top(logits)
+        return ~(above < self.low)
 
     def at_groups(self, places: Tensor) -> "ExportedFloor":
         high, low = self.high.index_select(-2, places), self.low.index_select(-2, places)
-        return ExportedFloor(self.definition.at_groups(places), high, low)
+        return ExportedFloor(self.definition.at_groups(places), high, low, self.drift)
 
 
-def _in_two_halves(floors: Tensor) -> tuple[Tensor, Tensor]:
-    """Their sum is at most `floors`, and short of them by less than a millionth."""
-    floors = floors.clamp(2 * _LEAST_LOG_PROB, 1)
+def _exported_floor(kernel: Floor, drift: float) -> ExportedFloor:
+    floors = kernel.floors.clamp(2 * _LEAST_LOG_PROB, 1)
+    floors = floors - 4 * drift * (floors.abs() + 4)  # for the gap, and for the arithmetic of the log-softmax
     high = floors.half().to(floors.dtype)
     rest = floors - high
     step = (rest.abs() * torch.finfo(torch.float16).eps).clamp(min=2**-24)
-    return high, (rest - step / 2).half().to(floors.dtype)  # so that rounding to the nearest cannot go above `rest`
+    low = (rest - step / 2).half().to(floors.dtype)  # so that rounding to the nearest cannot go above `rest`
+    return ExportedFloor(kernel.definition, high, low, drift)
+
+
+class ByLowBits(Rule):
+    """`ByGroup` for `ids` that 32 bits cannot hold, as those of text. Some runtimes keep only an integer's low bits."""
+
+    def __init__(self, inner: Kernel | Weighted, ids: Tensor) -> None:
+        self.inner = inner
+        self.low_bits, self.places = ids.int().sort()
+
+    def sets(self, batch: Batch) -> Tensor:
+        assert batch.groups is not None
+        found, unseen = locate(self.low_bits, batch.groups.int())
+        return self.inner.at_groups(self.places[found]).sets(batch) | unseen
+
+
+def differ_in_low_bits(ids: Tensor) -> bool:
+    return len(ids.int().unique()) == len(ids)

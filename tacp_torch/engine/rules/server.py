@@ -9,7 +9,7 @@ from torch import Tensor
 
 from tacp_torch.engine.rules.calibration import Calibration
 from tacp_torch.engine.rules.checking import check_batch
-from tacp_torch.engine.rules.graphs import kernel_for_export
+from tacp_torch.engine.rules.graphs import rule_for_export
 from tacp_torch.engine.rules.rule import Batch
 from tacp_torch.ops.draws import fresh_draws
 from tacp_torch.ops.memory import check_output, chunks
@@ -39,11 +39,11 @@ class Server:
         self._row_bytes = (64 if self._by_row else 24) * self._entries
 
         # A predictor's `allow_empty` and `validate_args` may change at any time, so there is a rule for each case.
-        exported = kernel_for_export(calibration.kernel)
+        exported = rule_for_export(calibration)
         both = (False, True)
         self._checked = [calibration.served(allow_empty=each, checked=True) for each in both]
         self._unchecked = [calibration.served(allow_empty=each, checked=False) for each in both]
-        self._exported = [calibration.served(allow_empty=each, checked=False, kernel=exported) for each in both]
+        self._exported = [calibration.served(allow_empty=each, checked=False, rule=exported) for each in both]
 
     def reshape(
         self, logits: Tensor, class_dim: int, u: Any, weights: Any, groups: Any, *, weighs: bool = True
