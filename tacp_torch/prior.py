@@ -1,9 +1,7 @@
 """The class mix of unlabelled rows, estimated from their logits."""
 
 import math
-import re
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
 import torch
@@ -81,19 +79,18 @@ def estimate_prior(
     """
     shrinkage = number("shrinkage", shrinkage)
     are_probs = one_of("inputs", inputs, "logits", "probs") == "probs"
-    with _names_start_with("cal_"):
-        cal, labels, lead = as_labelled_rows(cal_logits, cal_labels, class_dim, None)
-        labelled = torch.ones_like(labels, dtype=torch.bool)
-        if ignore_index is not None:
-            labelled = labels != integer("ignore_index", ignore_index, -(2**63))
-        labels = labels * labelled
-        if validate_args:
-            check_labels(labels, cal.shape[-1])
-        _check_rows(cal, labelled, are_probs, validate_args)
-    with _names_start_with("new_"):
-        new, new_lead = as_rows(as_tensor("logits", new_logits), class_dim, cal.shape[-1])
-        every = torch.ones_like(new[:, 0], dtype=torch.bool)
-        _check_rows(new, every, are_probs, validate_args)
+    cal, labels, lead = as_labelled_rows(cal_logits, cal_labels, class_dim, None, prefix="cal_")
+    labelled = torch.ones_like(labels, dtype=torch.bool)
+    if ignore_index is not None:
+        labelled = labels != integer("ignore_index", ignore_index, -(2**63))
+    labels = labels * labelled
+    if validate_args:
+        check_labels(labels, cal.shape[-1], prefix="cal_")
+    _check_rows(cal, labelled, are_probs, validate_args, prefix="cal_")
+
+    new, new_lead = as_rows(as_tensor("new_logits", new_logits), class_dim, cal.shape[-1], prefix="new_")
+    every = torch.ones_like(new[:, 0], dtype=torch.bool)
+    _check_rows(new, every, are_probs, validate_args, prefix="new_")
 
     cal_rows = labelled[None] if mask is None else as_mask("mask", mask, lead, new.device) & labelled.to(new.device)
     new_rows = every[None] if new_mask is None else as_mask("new_mask", new_mask, new_lead, new.device)
@@ -241,21 +238,12 @@ def _has_trials(mask: Any, lead: torch.Size) -> bool:
     return mask is not None and as_tensor("mask", mask).ndim > len(lead)
 
 
-def _check_rows(values: Tensor, counted: Tensor, are_probs: bool, validate: bool) -> None:
+def _check_rows(values: Tensor, counted: Tensor, are_probs: bool, validate: bool, prefix: str) -> None:
     """Refuse `values` `[N, K]` that have no rows, or faults in the `counted` rows `[N]`."""
     if not len(values) or (validate and not counted.any()):
-        raise ValueError("`logits` has no rows to use. The estimate needs both calibration rows and new rows.")
+        raise ValueError(f"`{prefix}logits` has no rows to use. The estimate needs both calibration rows and new rows.")
     if validate:
         values = torch.where(counted[:, None], values, 1 / values.shape[-1])
-        check_values(values, are_probs)
+        check_values(values, are_probs, prefix=prefix)
         if not are_probs and look_like_probs(values):
             warn_of_probs()
-
-
-@contextmanager
-def _names_start_with(prefix: str) -> Iterator[None]:
-    """Let errors about `logits` and `labels` name the argument that was at fault."""
-    try:
-        yield
-    except (TypeError, ValueError) as error:
-        raise type(error)(re.sub(r"`(logits|labels)", rf"`{prefix}\1", str(error))) from None

@@ -1,6 +1,7 @@
 """Checks of logits, labels, draws and masks, made once at the edge of a call.
 
 Shapes and types are always checked. Functions named `check_*` read values, and so wait for the device.
+A `prefix` is for a caller whose arguments are called `cal_logits`, say, so that errors name the one at fault.
 """
 
 import math
@@ -50,10 +51,10 @@ def _hint(name: str, value: Any) -> str:
         return " Pass its `.logits`."
     if not isinstance(value, list | tuple) or not value or not getattr(value[0], "ndim", 0):
         return ""
-    if isinstance(value, tuple) and name == "logits":
-        return " If it holds a model's outputs, pass the one that is the logits, usually `logits[0]`."
+    if isinstance(value, tuple) and name.endswith("logits"):
+        return f" If it holds a model's outputs, pass the one that is the logits, usually `{name}[0]`."
     join = "torch.cat" if isinstance(value[0], Tensor) else "np.concatenate"
-    shape = "-1, batch.shape[-1]" if name == "logits" else "-1"
+    shape = "-1, batch.shape[-1]" if name.endswith("logits") else "-1"
     return (
         " If it holds batches, as under Hugging Face's `eval_do_concat_batches=False`, join their rows: "
         f"`{join}([batch.reshape({shape}) for batch in {name}])`."
@@ -70,16 +71,16 @@ def working_dtype(logits: Tensor) -> torch.dtype:
     return torch.float64 if logits.dtype == torch.float64 else torch.float32
 
 
-def as_rows(logits: Tensor, class_dim: int, num_classes: int | None) -> tuple[Tensor, torch.Size]:
+def as_rows(logits: Tensor, class_dim: int, num_classes: int | None, prefix: str = "") -> tuple[Tensor, torch.Size]:
     """`logits` as `[N, K]`, and the shape that N stands for."""
     if not -logits.ndim <= class_dim < logits.ndim:
-        raise ValueError(f"`logits` of shape {list(logits.shape)} have no dimension `class_dim={class_dim}`.")
+        raise ValueError(f"`{prefix}logits` of shape {list(logits.shape)} have no dimension `class_dim={class_dim}`.")
     found = logits.shape[class_dim]
     if found < 2 or (num_classes is not None and found != num_classes):
         binary = found == 1 or (logits.ndim == 1 and num_classes == 2)
         remedy = "Check that the model, `class_counts` and calibration share their classes, or set `class_dim`."
         raise ValueError(
-            f"`logits` of shape {list(logits.shape)} have {found} classes in dimension {class_dim}, but "
+            f"`{prefix}logits` of shape {list(logits.shape)} have {found} classes in dimension {class_dim}, but "
             f"{num_classes or 'at least 2'} are expected. {_TWO_COLUMNS if binary else remedy}"
         )
     if class_dim != -1:
@@ -88,33 +89,35 @@ def as_rows(logits: Tensor, class_dim: int, num_classes: int | None) -> tuple[Te
 
 
 def as_labelled_rows(
-    logits: Any, labels: Any, class_dim: int, num_classes: int | None
+    logits: Any, labels: Any, class_dim: int, num_classes: int | None, prefix: str = ""
 ) -> tuple[Tensor, Tensor, torch.Size]:
     """`logits` as `[N, K]`, `labels` as int64 `[N]` on their device, and the shape that N stands for."""
-    logits, labels = as_tensor("logits", logits), as_tensor("labels", labels)
+    logits, labels = as_tensor(f"{prefix}logits", logits), as_tensor(f"{prefix}labels", labels)
     if _are_predictions(logits, labels):
         raise ValueError(
-            f"`logits` of shape {list(logits.shape)} hold one whole number for each label, so they seem to be "
+            f"`{prefix}logits` of shape {list(logits.shape)} hold one whole number for each label, so they seem to be "
             "predicted classes. Sets need a score for every class: pass the model's outputs before any argmax. In "
             "Hugging Face's `Trainer`, `preprocess_logits_for_metrics` often takes one, so set that to None."
         )
     if logits.ndim == 1:
-        raise ValueError(f"`logits` must be [N, K], but have shape {list(logits.shape)}. {_TWO_COLUMNS}")
-    values, lead = as_rows(logits, class_dim, num_classes)
+        raise ValueError(f"`{prefix}logits` must be [N, K], but have shape {list(logits.shape)}. {_TWO_COLUMNS}")
+    values, lead = as_rows(logits, class_dim, num_classes, prefix)
     if labels.shape != lead:
         remedy = "Give one label per row, or set `class_dim` if classes are not last."
         if labels.shape == logits.shape:
-            remedy = f"For one-hot labels pass `labels.argmax({class_dim})`."
+            remedy = f"For one-hot labels pass `{prefix}labels.argmax({class_dim})`."
             if ((labels == 1).sum(class_dim) > 1).any():
                 remedy = "Some rows have several labels, and multi-label classification is not supported."
         elif labels.shape == (*lead, 1):
-            remedy = "Pass `labels.squeeze(-1)`."
+            remedy = f"Pass `{prefix}labels.squeeze(-1)`."
         raise ValueError(
-            f"`labels` must have shape {list(lead)} to match `logits` {list(logits.shape)}, but have "
+            f"`{prefix}labels` must have shape {list(lead)} to match `{prefix}logits` {list(logits.shape)}, but have "
             f"{list(labels.shape)}. {remedy}"
         )
     if labels.is_floating_point() and labels.numel():
-        raise TypeError(f"`labels` must be class indices, but are {labels.dtype}. Pass `labels.long()`.")
+        raise TypeError(
+            f"`{prefix}labels` must be class indices, but are {labels.dtype}. Pass `{prefix}labels.long()`."
+        )
     return values, labels.reshape(-1).to(values.device, torch.long), lead
 
 
@@ -208,17 +211,17 @@ def cited(row: int, numbers: Tensor | None) -> int:
     return row if numbers is None else int(numbers[row])
 
 
-def check_labels(labels: Tensor, num_classes: int, numbers: Tensor | None = None) -> None:
+def check_labels(labels: Tensor, num_classes: int, numbers: Tensor | None = None, prefix: str = "") -> None:
     outside = (labels < 0) | (labels >= num_classes)
     if outside.any():
         row = int(outside.nonzero()[0])
         label = int(labels[row])
         remedy = f"Number the classes from 0. If that label marks rows to skip, pass `ignore_index={label}`."
         if labels.min() >= 1 and labels.max() == num_classes:
-            remedy = "They seem to be numbered from 1. If so, number the classes from 0: pass `labels - 1`."
+            remedy = f"They seem to be numbered from 1. If so, number the classes from 0: pass `{prefix}labels - 1`."
         raise ValueError(
-            f"`labels` must lie in 0 to {num_classes - 1}, but row {cited(row, numbers)} has {label}. {remedy} If it "
-            f"marks classes that the model lacks, give the predictor `unknown_index={label}`."
+            f"`{prefix}labels` must lie in 0 to {num_classes - 1}, but row {cited(row, numbers)} has {label}. "
+            f"{remedy} If it marks classes that the model lacks, give the predictor `unknown_index={label}`."
         )
 
 
@@ -228,14 +231,14 @@ def not_probabilities(values: Tensor) -> Tensor:
     return ~((values.amin(-1) >= 0) & ((total - 1).abs() <= _SUM_TOLERANCE))
 
 
-def check_values(values: Tensor, are_probs: bool, numbers: Tensor | None = None) -> None:
+def check_values(values: Tensor, are_probs: bool, numbers: Tensor | None = None, prefix: str = "") -> None:
     """Refuse rows of `[N, K]` that no softmax or probability vector can be made of."""
     top = values.amax(-1)
     if not math.isfinite(top.sum()) and not top.isfinite().all():  # the sum is the quicker test, but can overflow
         row = int((~top.isfinite()).nonzero()[0])
         fault = "is -inf throughout" if top[row] < 0 else f"holds {float(top[row])}"
         raise ValueError(
-            f"Row {cited(row, numbers)} of `logits` {fault}. Find the cause in the model or its input "
+            f"Row {cited(row, numbers)} of `{prefix}logits` {fault}. Find the cause in the model or its input "
             "(float16 overflows easily), or leave the row out."
         )
     if are_probs:
