@@ -38,6 +38,7 @@ from tacp_torch.scores import PAS, Score
 from tacp_torch.support.arguments import PerClass, integer, miscoverage, number, one_of
 from tacp_torch.support.class_names import checked_names
 from tacp_torch.support.inputs import as_mask, as_rows, as_tensor, check_trials_have, labelled_rows
+from tacp_torch.support.messages import Message
 from tacp_torch.support.part import Part, moved_to, override_argument, replica
 
 
@@ -307,10 +308,7 @@ class ConformalPredictor(Part):
     @property
     def guarantee(self) -> str:
         """What this very combination promises, and whether exactly or approximately."""
-        state = self.calibration
-        groups = None if state.group_ids is None else len(state.group_ids)
-        unknown = None if state.unknown is None else float(state.unknown.float().mean())
-        return guarantee_of(method_of(self), state.weights is not None, groups, unknown)
+        return str(guarantee_message(self))
 
     @property
     def head(self) -> Tensor | None:
@@ -473,6 +471,14 @@ def _bind(predictor: ConformalPredictor) -> None:
 
 def calibration_of(predictor: ConformalPredictor) -> Calibration:
     return (predictor.calibration.unchanged() or predictor.calibration.read(method_of(predictor))).calibration
+
+
+def guarantee_message(predictor: ConformalPredictor, *, estimated_counts: bool = False) -> Message:
+    """`predictor.guarantee` in its parts. `estimated_counts` says that the class counts came from its own rows."""
+    state = predictor.calibration
+    groups = None if state.group_ids is None else len(state.group_ids)
+    unknown = None if state.unknown is None else float(state.unknown.float().mean())
+    return guarantee_of(method_of(predictor), state.weights is not None, groups, unknown, estimated_counts)
 
 
 def calibrate_predictor(

@@ -19,6 +19,7 @@ from tacp_torch.ops.memory import chunks
 from tacp_torch.predictor import ConformalPredictor, method_of
 from tacp_torch.support.arguments import PerClass, one_of, per_class
 from tacp_torch.support.inputs import as_labelled_rows, check_labels, check_values, look_like_probs
+from tacp_torch.support.messages import Argument, ConformalError, Message
 from tacp_torch.support.rowwise import as_groups, as_weights, check_row_weights
 from tacp_torch.support.warning import ConformalWarning, OutOfReachError, collected_warnings
 from tacp_torch.trials import Pool
@@ -30,6 +31,7 @@ ESTIMATED = (
 )
 _UNKNOWN_LEFT_OUT = "Any rows of unknown classes are left out, since the target mix has no share for them."
 _LIKE_PROBABILITIES = 'The logits look like probabilities. If they are, pass --probs or inputs="probs".'
+_WEIGHTS, _TARGET = Argument("weights"), Argument("target")
 
 
 class Note(str):
@@ -80,7 +82,8 @@ class Bench:
         self.weights = as_weights(weights, lead, self.logits)
         self.groups = as_groups(groups, lead, self.logits)
         if unknown_index is not None and weights is not None:
-            raise ValueError("`weights` cannot go with `unknown_index` in a comparison. Remove the unknown rows.")
+            cause = Message(_WEIGHTS, " cannot go with ", Argument("unknown_index"), " in a comparison.")
+            raise ConformalError(cause, "Remove the unknown rows.", kind="conflict")
         drops_unknown_rows = unknown_index is not None and target is not None
         if drops_unknown_rows:
             self._keep_rows(self._is_known())
@@ -124,7 +127,8 @@ class Bench:
 
     def _check_rows(self, are_probs: bool) -> None:
         if self.rows < 2:
-            raise ValueError(f"A split needs at least 2 rows, but there are {self.rows}. Pass the whole held-out set.")
+            cause = f"A split needs at least 2 rows, but there are {self.rows}."
+            raise ConformalError(cause, "Pass the whole held-out set.", kind="few-rows")
         check_labels(self.known_labels, self.num_classes)
         is_narrow = self.logits.dtype.itemsize < 4
         check_values(self.logits.float() if is_narrow else self.logits, are_probs)
@@ -138,9 +142,9 @@ class Bench:
     def head(self, eta: float) -> Tensor:
         head = head_classes(self.class_counts, eta=eta)
         if head.all():
-            raise ValueError(
-                f"With eta={eta:g} all {len(head)} classes are in the head, and no tail is left. Lower it."
-            )
+            given = Argument("eta", eta, f"{eta:g}", quoted=False)
+            cause = Message("With ", given, f" all {len(head)} classes are in the head, and no tail is left.")
+            raise ConformalError(cause, "Lower it.", kind="no-tail")
         return head
 
     def run(self, candidates: Sequence[Candidate], head: Tensor, *, progress: bool = False) -> list[Entry]:
@@ -204,22 +208,26 @@ class Bench:
         if self.target is None and self.weights is None:
             return None
         if self.weights is not None and self.target is not None:
-            raise ValueError("`weights` cannot go with `target`: no guarantee is known for both shifts. Drop one.")
+            cause = Message(_WEIGHTS, " cannot go with ", _TARGET, ": no guarantee is known for both shifts.")
+            raise ConformalError(cause, "Drop one.", kind="conflict")
         importance = self.weights
         if importance is None:
             if len(self.target or ()) != self.num_classes:
-                raise ValueError(f"`target` must have an entry for each of the {self.num_classes} classes.")
+                cause = Message(_TARGET, f" must have an entry for each of the {self.num_classes} classes.")
+                raise ConformalError(cause, kind="wrong-length")
             shares = torch.tensor(self.target, device=self.labels.device)
             importance = (shares / self.labels.bincount(minlength=self.num_classes))[self.labels]
         if not importance.any():
-            raise ValueError("No row has any weight in deployment. Check `weights` or `target` against the labels.")
+            remedy = Message("Check ", _WEIGHTS, " or ", _TARGET, " against the labels.")
+            raise ConformalError("No row has any weight in deployment.", remedy, kind="no-weight")
         return (importance / importance.mean()).float()
 
     def _trials(self, predictor: ConformalPredictor, head: Tensor) -> TrialResult:
         if self._importance is None:
             return self._pool.run(predictor, self.splits, head=head, class_counts=self.class_counts, groups=self.groups)
         if predictor.scaling is not None:
-            raise ValueError("`scaling` cannot be compared under `weights` or a `target`. Leave it out.")
+            cause = Message(Argument("scaling"), " cannot be compared under ", _WEIGHTS, " or a ", _TARGET, ".")
+            raise ConformalError(cause, "Leave it out.", kind="conflict")
         rows = self.logits, self.labels, self.splits, self._importance
         result = weighted_trials(predictor, *rows, weights=self.weights, groups=self.groups, seed=self.seed)
         counts = torch.tensor(self.class_counts, device=self.labels.device) if sum(self.class_counts) > 1.5 else None

@@ -11,6 +11,7 @@ from tacp_torch.engine.guarantee import promises_of
 from tacp_torch.predictor import method_of
 from tacp_torch.quantiles import Standard
 from tacp_torch.quantiles.promise import covers_each_band
+from tacp_torch.support.messages import ConformalError
 from tacp_torch.trials.results import FIELDS
 
 FRESH_ROWS = (
@@ -123,7 +124,8 @@ def recommend(
     _, figure, second = AIMS[aim]
     baseline = baseline or min((e for e in entries if e.method == "standard"), key=lambda entry: entry.mean("avg_size"))
     if math.isnan(baseline.mean(figure)):
-        raise ValueError("No split has test rows of both head and tail classes. Change eta, or choose another aim.")
+        cause = "No split has test rows of both head and tail classes."
+        raise ConformalError(cause, "Change eta, or choose another aim.", kind="no-gap")
     limit = math.inf if size_budget is None else size_budget * baseline.mean("avg_size")
     affordable = [entry for entry in entries if entry.mean("avg_size") <= limit]
     sound = [entry for entry in affordable if entry is baseline or not flaw(entry)]

@@ -25,6 +25,7 @@ from tacp_torch.scaling import ClassScaling
 from tacp_torch.scores import PAS, Score
 from tacp_torch.scores.probability import GAMMAS
 from tacp_torch.support.arguments import Tunable
+from tacp_torch.support.messages import ConformalError
 from tacp_torch.support.part import Part
 
 SCORES: dict[str, type[Score]] = {name: getattr(tacp, str(part.class_name)) for name, part in PARTS["score"].items()}
@@ -81,7 +82,7 @@ class Catalogue:
     floor: float | None = None
     unknown_index: int | None = None
     max_size: int | None = None
-    refused: dict[str, str] = field(default_factory=dict, repr=False, compare=False)
+    refused: dict[str, ConformalError] = field(default_factory=dict, repr=False, compare=False)
     _parts: dict[str, Any] = field(default_factory=dict, repr=False, compare=False)
 
     def build(self, method: str, score: str, **setting: float) -> Candidate:
@@ -123,8 +124,9 @@ class Catalogue:
         wanted = replace(method_of(plain.predictor), confidence=self.confidence)
         try:
             (check_weights if self.weighted else check_confidence)(wanted)
-        except ValueError as error:
-            self.refused.setdefault(METHODS[method] + " under reuse" * (plain.tuning == "reuse"), str(error))
+        except ConformalError as error:
+            name = METHODS[method] + " under reuse" * (plain.tuning == "reuse")
+            self.refused.setdefault(name, error.with_traceback(None))
             return True
         return False
 

@@ -5,6 +5,7 @@ from typing import Literal
 
 from tacp_torch.comparison.named_methods import NAMED_METHODS
 from tacp_torch.comparison.named_parts import PARTS
+from tacp_torch.support.messages import ConformalError
 
 SCORE_NAMES = tuple(PARTS["score"])
 PAPER_SCORES = SCORE_NAMES[:4]
@@ -51,8 +52,8 @@ def chosen(kind: Literal["score", "method"], names: str | Iterable[str]) -> tupl
             raise TypeError(f"A {kind} is given here by its name, not as a {type(item).__name__}. {remedy}")
         for word in item.replace(",", " ").split():
             if (key := spelt_as(word, meanings)) not in meanings:
-                raise ValueError(f"There is no {kind} {word!r}. {remedy}")
+                raise ConformalError(f"There is no {kind} {word!r}.", remedy, kind="no-such-choice")
             found += meanings[key]
     if not found:
-        raise ValueError(f"No {kind} was named. {remedy}")
+        raise ConformalError(f"No {kind} was named.", remedy, kind="no-such-choice")
     return tuple(dict.fromkeys(found))

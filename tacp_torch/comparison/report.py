@@ -14,6 +14,7 @@ from tacp_torch.comparison.named_methods import NAMED_METHODS
 from tacp_torch.comparison.names import FLOORS, TUNED_METHODS, chosen
 from tacp_torch.comparison.tables import Cell, Rounded, Table
 from tacp_torch.support.arguments import PerClass, Tunable, one_of
+from tacp_torch.support.messages import ConformalError
 from tacp_torch.trials.results import FIELDS
 
 HEAD_TAIL = ("cov_gap_ht", "avg_size", "coverage", "cov_head", "cov_tail")
@@ -190,9 +191,11 @@ def compare(
     """
     scores, methods = chosen("score", scores), chosen("method", methods)
     if size_budget is not None and not set(methods) & set(TUNED_METHODS):
-        raise ValueError(f"A size budget bounds only {', '.join(TUNED_METHODS)}. Add one of them, or leave it out.")
+        cause = f"A size budget bounds only {', '.join(TUNED_METHODS)}."
+        raise ConformalError(cause, "Add one of them, or leave it out.", kind="idle-budget")
     if floor is not None and not set(methods) & set(FLOORS):
-        raise ValueError(f"A floor applies only to {' and '.join(FLOORS)}. Add one of them, or leave it out.")
+        cause = f"A floor applies only to {' and '.join(FLOORS)}."
+        raise ConformalError(cause, "Add one of them, or leave it out.", kind="idle-floor")
     shift: dict[str, Any] = {"target": target, "weights": weights, "groups": groups, "group_names": group_names}
     bench = Bench(
         logits, labels, class_counts, trials=trials, seed=seed, inputs=inputs, unknown_index=unknown_index, **shift
@@ -228,7 +231,7 @@ def measure_all(
 ) -> Kind:
     """Run the `candidates`. Every `kind` but the plain one recommends, and needs Standard to measure against."""
     if not any(kind is Comparison or candidate.method == "standard" for candidate in candidates):
-        raise ValueError(next(iter(catalogue.refused.values())))
+        raise next(iter(catalogue.refused.values()))
     head = bench.head(catalogue.eta)
     entries = bench.run(candidates, head, progress=progress)
     settings = {

@@ -16,6 +16,7 @@ from tacp_torch.comparison.names import AIMS, SIZE_BUDGET, chosen
 from tacp_torch.comparison.report import catalogue_for, entry_table, measure_all, protocols
 from tacp_torch.comparison.tables import Table
 from tacp_torch.support.arguments import PerClass, Tunable, integer, number, one_of
+from tacp_torch.support.messages import ConformalError
 from tacp_torch.trials.results import FIELDS
 
 Aim = Literal["class", "head-tail", "size"]
@@ -113,14 +114,16 @@ def frontier(
     goal, scores = _goal(aim, size_budget), chosen("score", scores)
     methods = chosen("method", ["standard", *chosen("method", methods)])
     if integer("trials", trials, 1) < 2:
-        raise ValueError("The frontier tells ties from the spread of the trials, so it needs at least 2. Run more.")
+        cause = "The frontier tells ties from the spread of the trials, so it needs at least 2."
+        raise ConformalError(cause, "Run more.", kind="few-trials")
     shift: dict[str, Any] = {"target": target, "weights": weights, "groups": groups, "group_names": group_names}
     bench = Bench(
         logits, labels, class_counts, trials=trials, seed=seed, inputs=inputs, unknown_index=unknown_index, **shift
     )
     in_head = bench.head(eta).to(bench.labels.device)[bench.known_labels]
     if aim == "head-tail" and (in_head.all() or not in_head.any()):
-        raise ValueError("The labels lack head or tail classes, so there is no gap. Change eta, or choose another aim.")
+        cause = "The labels lack head or tail classes, so there is no gap."
+        raise ConformalError(cause, "Change eta, or choose another aim.", kind="no-gap")
     options = {"temperature": temperature, "confidence": confidence, "max_size": max_size, "scaling": scaling}
     catalogue = catalogue_for(bench, alpha, eta, grids=grids, floor=floor, **options)
     candidates = catalogue.candidates(methods, scores, protocols(tuning), sweep=True)

@@ -7,9 +7,10 @@ from tacp_torch.penalties import Penalty
 from tacp_torch.quantiles import Quantile
 from tacp_torch.scaling import ClassScaling
 from tacp_torch.scores import Score
+from tacp_torch.support.messages import Argument, ConformalError, Message
 from tacp_torch.support.warning import warn
 
-_REUSE = 'the same rows tune the method and set its thresholds, so no guarantee is known. Use tuning="holdout".'
+_WEIGHTS, _CONFIDENCE = Argument("weights"), Argument("confidence")
 _SLOTS: dict[str, tuple[type, str]] = {
     "score": (Score, "APS()"),
     "penalty": (Penalty, "TACP(class_counts)"),
@@ -37,39 +38,50 @@ def check_options(method: Method, aim: str | None) -> None:
     if method.confidence is not None:
         check_confidence(method)
     if method.size_budget is not None and not method.grid.has_unadjusted:
-        cause = "`size_budget` has no effect without a penalty or a tunable score such as PAS."
+        cause = Message(Argument("size_budget"), " has no effect without a penalty or a tunable score such as PAS.")
         warn(cause, "Leave it out.", kind="idle-budget")
     if aim is not None and not method.grid.stages:
-        warn("`aim` has no effect, since nothing but a temperature is tuned.", "Leave it out.", kind="idle-aim")
+        cause = Message(Argument("aim"), " has no effect, since nothing but a temperature is tuned.")
+        warn(cause, "Leave it out.", kind="idle-aim")
     if aim == "head-tail" and method.head() is None and method.class_counts() is None:
-        raise ValueError('`aim="head-tail"` needs a part that knows the training counts, such as PAS or TACP.')
+        cause = Message(Argument("aim", aim), " needs a part that knows the training counts, such as PAS or TACP.")
+        raise ConformalError(cause, kind="needs-counts")
 
 
 def check_confidence(method: Method) -> None:
     if not method.thresholder.traits.takes_confidence:
-        raise ValueError(
-            f"`confidence` needs thresholds that are conformal quantiles, and no such guarantee is known for "
-            f"{method.thresholder.name}. Use Standard, PartitionWise, CoverageFloor, Classwise, Clustered or TailAware."
+        cause = Message(
+            _CONFIDENCE,
+            " needs thresholds that are conformal quantiles, and no such guarantee is known for "
+            f"{method.thresholder.name}.",
         )
+        remedy = "Use Standard, PartitionWise, CoverageFloor, Classwise, Clustered or TailAware."
+        raise ConformalError(cause, remedy, kind="no-guarantee")
     if method.reuses_rows():
-        raise ValueError(f'`confidence` cannot go with tuning="reuse": {_REUSE}')
+        raise _refusal_of_reuse(_CONFIDENCE)
 
 
 def check_weights(method: Method) -> None:
     if not method.thresholder.traits.is_plain:
-        raise ValueError(
-            f"`weights` give each new row a conformal quantile of its own, and no guarantee is known for that under "
-            f"{method.thresholder.name}. Use Standard, PartitionWise or Classwise."
+        cause = Message(
+            _WEIGHTS,
+            " give each new row a conformal quantile of its own, and no guarantee is known for that under "
+            f"{method.thresholder.name}.",
         )
+        raise ConformalError(cause, "Use Standard, PartitionWise or Classwise.", kind="no-guarantee")
     if method.confidence is not None:
-        raise ValueError(
-            "`weights` cannot go with `confidence`, whose bound is for rows that weigh the same. Drop one."
-        )
+        cause = Message(_WEIGHTS, " cannot go with ", _CONFIDENCE, ", whose bound is for rows that weigh the same.")
+        raise ConformalError(cause, "Drop one.", kind="conflict")
     if method.max_size is not None or (method.unknown_index is not None and method.thresholder.covers_unknown):
-        name = "unknown_index" if method.max_size is None else "max_size"
-        raise ValueError(
-            f"`weights` cannot go with `{name}`: a heavy row can need a set that is sure to hold its label, and no "
-            "such set exists then. Drop one."
-        )
+        other = Argument("unknown_index" if method.max_size is None else "max_size")
+        reason = "a heavy row can need a set that is sure to hold its label, and no such set exists then"
+        raise ConformalError(Message(_WEIGHTS, " cannot go with ", other, f": {reason}."), "Drop one.", kind="conflict")
     if method.reuses_rows():
-        raise ValueError(f'`weights` cannot go with tuning="reuse": {_REUSE}')
+        raise _refusal_of_reuse(_WEIGHTS)
+
+
+def _refusal_of_reuse(argument: Argument) -> ConformalError:
+    reuse, holdout = Argument("tuning", "reuse", quoted=False), Argument("tuning", "holdout", quoted=False)
+    reason = "the same rows tune the method and set its thresholds, so no guarantee is known"
+    cause = Message(argument, " cannot go with ", reuse, f": {reason}.")
+    return ConformalError(cause, Message("Use ", holdout, "."), kind="conflict")

@@ -2,6 +2,7 @@
 
 from tacp_torch.engine.method import Method
 from tacp_torch.quantiles.promise import Promise, percent
+from tacp_torch.support.messages import Argument, Message
 
 _PREMISES = {
     "rows": "calibration and test rows are exchangeable",
@@ -24,29 +25,36 @@ def promises_of(method: Method, weighted: bool = False) -> list[Promise]:
     return promises
 
 
-def guarantee_of(method: Method, weighted: bool, num_groups: int | None, unknown_share: float | None) -> str:
-    """The promises in words: the conditions, the claim, how sure it is, and what becomes of unknown classes."""
+def guarantee_of(
+    method: Method, weighted: bool, num_groups: int | None, unknown_share: float | None, estimated_counts: bool = False
+) -> Message:
+    """The promises in words: the conditions, the claim, how sure it is, and what becomes of unknown classes.
+
+    With `estimated_counts`, the parts' class counts came from the calibration rows, so nothing is called exact.
+    """
     claim = method.thresholder.statement()
     if claim is None:
-        return f"There is no guarantee, since {method.thresholder.name} states none."
+        return Message(f"There is no guarantee, since {method.thresholder.name} states none.")
     terms = promises_of(method, weighted)[0]  # all have the same
-    text = _with_conditions(claim, terms, method.thresholder.is_standard, num_groups)
+    text = Message(_with_conditions(claim, terms, method.thresholder.is_standard, num_groups))
     if terms.standing == "exact":
-        text += _exactness(method, terms, num_groups)
+        text = Message(text, _exactness(method, terms, num_groups, estimated_counts))
     elif terms.standing == "approximate":
-        text += (
-            "; this holds only approximately, because the same rows tune the method and set its thresholds "
-            '(tuning="holdout" is exact)'
+        text = Message(
+            text,
+            "; this holds only approximately, because the same rows tune the method and set its thresholds (",
+            Argument("tuning", "holdout", quoted=False),
+            " is exact)",
         )
     if method.unknown_index is None:
-        return f"{text}."
+        return Message(text, ".")
 
     rows = "Rows of unknown classes"
     if unknown_share is not None:
         rows += f", {unknown_share:.1%} in calibration,"
     if method.thresholder.covers_unknown:
-        return f"{text}. {rows} count as misses in the marginal coverage."
-    return f"{text}. That is for known classes. {rows} are always missed."
+        return Message(text, f". {rows} count as misses in the marginal coverage.")
+    return Message(text, f". That is for known classes. {rows} are always missed.")
 
 
 def _with_conditions(claim: str, terms: Promise, has_one_threshold: bool, num_groups: int | None) -> str:
@@ -66,14 +74,17 @@ def _with_conditions(claim: str, terms: Promise, has_one_threshold: bool, num_gr
     return f"{opening[0].upper()}{opening[1:]}: {claim}"
 
 
-def _exactness(method: Method, terms: Promise, num_groups: int | None) -> str:
+def _exactness(method: Method, terms: Promise, num_groups: int | None, estimated_counts: bool) -> str:
     """What follows an exact claim: any upper bound, and the premise."""
     premise = _PREMISES[terms.premise]
     if terms.premise == "rows" and num_groups is not None:
         premise += " within each group"
     if method.scaling is not None and method.scaling.is_fitted:
         premise += ", and the scaling was fitted on other rows"
-    exact = f"; this is exact in finite samples, if {premise}"
+    if estimated_counts:
+        exact = f"; with estimated counts this holds approximately, if {premise}"
+    else:
+        exact = f"; this is exact in finite samples, if {premise}"
 
     is_split_conformal = method.thresholder.is_standard and terms.premise == "rows" and terms.confidence is None
     if is_split_conformal and method.allow_empty and method.score.randomized:

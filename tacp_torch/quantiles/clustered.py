@@ -12,6 +12,7 @@ from tacp_torch.quantiles.promise import Promise
 from tacp_torch.quantiles.thresholder import Traits
 from tacp_torch.quantiles.true_scores import TrueScores
 from tacp_torch.support.arguments import exact, integer, number
+from tacp_torch.support.messages import Argument, Message
 
 _DECILES = (5, 6, 7, 8, 9)
 _ITERATIONS = 25
@@ -58,15 +59,17 @@ class Clustered(Quantile):
         names = torch.arange(null + 1, device=cluster.device)[:, None]
         belongs = (take(cluster, rows.labels)[..., None, :] == names) | (names == null)
         ordered = OrderStatistics(rows.scores[..., None, :], belongs & (rows.mask & ~describing)[:, None])
-        cause = (
-            f"No more than {self.num_clusters} classes had the {rows_needed(alpha)} rows that clustering needs at "
-            f"alpha={alpha:g}, so all classes are null and share one threshold."
+        cause = Message(
+            f"No more than {self.num_clusters} classes had the {rows_needed(alpha)} rows that clustering needs at ",
+            Argument("alpha", alpha, f"{alpha:g}", quoted=False),
+            ", so all classes are null and share one threshold.",
         )
         remedy = "Add calibration rows, or use Standard, which takes that threshold from all of them."
         rows.troubles.note("no-clusters", too_few, lambda _: (cause, remedy))
         counts = ordered.counts[..., 0].gather(-1, cluster).masked_fill(too_few, 2**62)
         short = "{count} of the classes fell in clusters with fewer than {needed}, so they are in every set."
-        rows.warn_if_short("small-clusters", counts, alpha, short, "Lower `cluster_fraction` or `num_clusters`.")
+        lower = Message("Lower ", Argument("cluster_fraction"), " or ", Argument("num_clusters"), ".")
+        rows.warn_if_short("small-clusters", counts, alpha, short, lower)
         return rows.conformal(ordered, alpha)[..., 0].gather(-1, cluster)
 
     def _traits(self, alpha: float) -> Traits:

@@ -12,6 +12,7 @@ from tacp_torch.quantiles.promise import Promise
 from tacp_torch.quantiles.thresholder import Traits
 from tacp_torch.quantiles.true_scores import TrueScores
 from tacp_torch.support.arguments import exact, number
+from tacp_torch.support.messages import Argument, Message
 
 
 class RankedThresholds(NamedTuple):
@@ -60,7 +61,8 @@ class RC3P(Quantile):
         index = scaled // q + errors + divide_up(scaled % q * size + errors * q, q * size)
         limits = rows.ordered(rows.labels, classes).kth(index)
         cause = "{count} of the classes had fewer than {needed}, so rank alone admits them and RC3P may under-cover."
-        rows.warn_if_short("rank-alone", n, alpha, cause, "Add calibration rows or raise `relax`.")
+        remedy = Message("Add calibration rows or raise ", Argument("relax"), ".")
+        rows.warn_if_short("rank-alone", n, alpha, cause, remedy)
         return RankedThresholds(limits, max_ranks.expand_as(limits))
 
     def _traits(self, alpha: float) -> Traits:

@@ -14,6 +14,7 @@ from tacp_torch.quantiles.promise import Promise
 from tacp_torch.quantiles.thresholder import Traits
 from tacp_torch.quantiles.true_scores import TrueScores
 from tacp_torch.support.arguments import PerClass, number, per_class
+from tacp_torch.support.messages import Argument, Message
 
 
 class PenalisedThresholds(NamedTuple):
@@ -86,11 +87,10 @@ class TailAware(Quantile):
         thresholds = torch.where(lam == math.inf, capped, torch.maximum(own, shared))
 
         cause = "{count} of the bands had fewer than {needed}, so their classes are in every set."
-        remedy = (
-            "Add calibration rows, or lower `bands=`."
-            if self.bands > 2
-            else "Add calibration rows: `bands=2` is the fewest."
-        )
+        if self.bands > 2:
+            remedy = Message("Add calibration rows, or lower ", Argument("bands", written=""), ".")
+        else:
+            remedy = Message("Add calibration rows: ", Argument("bands", 2), " is the fewest.")
         rows.warn_if_short("small-bands", ordered.counts, alpha, cause, remedy)
         return PenalisedThresholds(thresholds.index_select(-1, bands), lam.index_select(-1, bands))
 

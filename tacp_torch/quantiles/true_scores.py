@@ -10,6 +10,7 @@ from torch import Tensor
 from tacp_torch.ops.draws import Seed
 from tacp_torch.quantiles.confidence import confident_index, confident_rows
 from tacp_torch.quantiles.order import OrderStatistics, conformal_index, rows_needed
+from tacp_torch.support.messages import Argument, Message, Text, filled
 from tacp_torch.support.warning import Troubles
 
 ENDLESS = 1e30
@@ -63,14 +64,15 @@ class TrueScores:
             return conformal_index(n, alpha)
         return confident_index(n, alpha, self.confidence, len(self.labels))
 
-    def warn_if_short(self, kind: str, counts: Tensor, alpha: float, cause: str, remedy: str) -> None:
+    def warn_if_short(self, kind: str, counts: Tensor, alpha: float, cause: str, remedy: Text) -> None:
         """Note the groups whose `counts` `[..., T, M]` give no threshold. `cause` may name {count} and {needed}."""
-        needed, level = rows_needed(alpha), f"alpha={alpha:g}"
+        needed, level = rows_needed(alpha), Message(Argument("alpha", alpha, f"{alpha:g}", quoted=False))
         if self.confidence is not None:
-            needed, level = confident_rows(alpha, self.confidence), f"{level} with confidence={self.confidence:g}"
-        words = f"the {needed} rows that {level} needs"
+            confidence = Argument("confidence", self.confidence, f"{self.confidence:g}", quoted=False)
+            needed, level = confident_rows(alpha, self.confidence), Message(level, " with ", confidence)
+        words = Message(f"the {needed} rows that ", level, " needs")
         short = (counts < needed).sum(-1).flatten()[: len(self.mask)]
-        self.troubles.note(kind, short, lambda count: (cause.format(count=count, needed=words), remedy))
+        self.troubles.note(kind, short, lambda count: (filled(cause, count=str(count), needed=words), remedy))
 
 
 class Thresholds(NamedTuple):

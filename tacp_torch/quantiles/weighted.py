@@ -14,6 +14,7 @@ from tacp_torch.quantiles.promise import Promise
 from tacp_torch.quantiles.thresholder import Traits
 from tacp_torch.quantiles.true_scores import TrueScores
 from tacp_torch.support.arguments import PerClass, exact, one_of, per_class
+from tacp_torch.support.messages import Argument, Message
 
 
 class LabelWeighted(Quantile):
@@ -70,11 +71,12 @@ class LabelWeighted(Quantile):
         unreached = place == running.shape[-1]
         limits = take(rows.scores.gather(-1, order), place - unreached.long()).masked_fill_(unreached, math.inf)
         full, absent = unreached.flatten()[: len(n)], (~seen).sum(-1) * (self.absent == "count")
-        so = f", so no threshold reaches alpha={alpha:g} and every set is full."
+        asked = Argument("alpha", alpha, f"{alpha:g}", quoted=False)
+        so = Message(", so no threshold reaches ", asked, " and every set is full.")
         ignore = 'Add rows, or average over the classes seen with `LabelWeighted(absent="ignore")`.'
-        rare = ("The rarest class had too few calibration rows" + so, "Add rows or raise alpha.")
+        rare = (Message("The rarest class had too few calibration rows", so), "Add rows or raise alpha.")
         rows.troubles.note(
-            "absent", full * absent, lambda n: (f"{n} of the classes had no calibration rows{so}", ignore)
+            "absent", full * absent, lambda n: (Message(f"{n} of the classes had no calibration rows", so), ignore)
         )
         rows.troubles.note("rare-class", full & (absent == 0), lambda _: rare)
         return limits

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from tacp_torch.support.messages import Argument, ConformalError, Message
 from tacp_torch.support.warning import warn
 
 PerClass = Sequence[float] | Tensor | np.ndarray
@@ -37,14 +38,16 @@ def number(name: str, value: Any, low: float = 0, high: float = math.inf, *, end
         raise TypeError(f"`{name}` must be one number in {interval}, but got {value!r}.")
     excluded = (ends[0] == "(" and value == low) or (ends[1] == ")" and value == high)
     if excluded or not (low <= value <= high and math.isfinite(value)):
-        raise ValueError(f"`{name}` must be a number in {interval}, but got {value!r}.")
+        cause = Message(Argument(name), f" must be a number in {interval}, but got {value!r}.")
+        raise ConformalError(cause, kind="out-of-range")
     return float(value)
 
 
 def integer(name: str, value: Any, low: float = 0) -> int:
     """`value` as an int of at least `low`."""
     if not number(name, value, low).is_integer():
-        raise ValueError(f"`{name}` must be a whole number, but got {value!r}.")
+        cause = Message(Argument(name), f" must be a whole number, but got {value!r}.")
+        raise ConformalError(cause, kind="not-whole")
     return int(value)
 
 
@@ -52,13 +55,15 @@ def miscoverage(alpha: Any) -> float:
     """`alpha`, checked."""
     try:
         return number("alpha", alpha, 0, 1, ends="()")
-    except ValueError as error:
-        raise ValueError(f"{error} It is the share of misses allowed: 0.1 asks for 90% coverage.") from None
+    except ConformalError as error:
+        remedy = "It is the share of misses allowed: 0.1 asks for 90% coverage."
+        raise ConformalError(error.cause_message, remedy, kind=error.kind) from None
 
 
 def one_of(name: str, value: Any, *options: str) -> str:
     if value not in options:
-        raise ValueError(f"`{name}` must be {' or '.join(map(repr, options))}, but got {value!r}.")
+        cause = Message(Argument(name), f" must be {' or '.join(map(repr, options))}, but got {value!r}.")
+        raise ConformalError(cause, kind="no-such-choice")
     return value
 
 
@@ -69,7 +74,8 @@ def grid_values(name: str, value: Any, *, ends: str = "[]") -> tuple[float, ...]
     value = as_written(value)
     values = value if isinstance(value, Sequence) and not isinstance(value, str) else [value]
     if not values:
-        raise ValueError(f"The grid for `{name}` is empty. Give a number, some numbers, or None for the default.")
+        cause = Message("The grid for ", Argument(name), " is empty.")
+        raise ConformalError(cause, "Give a number, some numbers, or None for the default.", kind="empty-grid")
     return tuple(sorted({number(name, item, ends=ends) for item in values}))
 
 

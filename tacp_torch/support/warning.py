@@ -11,7 +11,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-Wording = Callable[[int], tuple[str, str]]
+from tacp_torch.support.messages import ConformalError, Message, Text, joined
+
+Wording = Callable[[int], tuple[Text, Text]]
 """Gives the cause and the remedy of a trouble, from the count in the worst trial."""
 
 
@@ -22,14 +24,15 @@ class ConformalWarning(UserWarning):
         kind: A word for the trouble, such as "chance" or "few-rows", that stays the same when the wording changes.
         cause: What was found.
         remedy: What to do about it, in Python.
+        cause_message, remedy_message: The same two in their parts, which the `tacp` command words as its options.
         count: How many classes or groups it concerns in the worst trial, if `cause` starts with that number.
         affected, trials: In how many of how many trials it was found.
     """
 
     def __init__(
         self,
-        cause: str = "",
-        remedy: str = "",
+        cause: Text = "",
+        remedy: Text = "",
         *,
         kind: str = "other",
         count: int | None = None,
@@ -37,24 +40,26 @@ class ConformalWarning(UserWarning):
         trials: int = 1,
     ) -> None:
         share = f"This affects {affected} of the {trials} trials." if trials > 1 else ""
-        super().__init__(" ".join(filter(None, (cause, remedy, share))))
-        self.kind, self.cause, self.remedy = kind, cause, remedy
+        super().__init__(str(joined(" ", [cause, remedy, share])))
+        self.kind, self.cause, self.remedy = kind, str(cause), str(remedy)
+        self.cause_message, self.remedy_message = Message(cause), Message(remedy)
         self.count, self.affected, self.trials = count, affected, trials
 
 
-class OutOfReachError(ValueError):
+class OutOfReachError(ConformalError):
     """No sets can keep the promise, since too many true labels are unknown or lie outside `max_size`.
 
     Attributes:
         coverage: The highest that the calibration rows allow.
+        kind, cause, remedy: As those of a `ConformalWarning`. The kind is "out-of-reach".
     """
 
-    def __init__(self, message: str, *, coverage: float = 0.0) -> None:
-        super().__init__(message)
+    def __init__(self, message: Text, *, coverage: float = 0.0, remedy: Text = "") -> None:
+        super().__init__(message, remedy, kind="out-of-reach")
         self.coverage = coverage
 
 
-def warn(cause: str | ConformalWarning, remedy: str = "", **fields: Any) -> None:
+def warn(cause: Text | ConformalWarning, remedy: Text = "", **fields: Any) -> None:
     """Raise a `ConformalWarning` that points at the caller's line outside this package and torch."""
     packages = tuple(f"{folder}{os.sep}" for folder in (Path(__file__).parents[1], Path(torch.__file__).parent))
     frame, level = inspect.currentframe(), 1
@@ -101,13 +106,13 @@ class Troubles:
             count = worst(counts[counts > 0].tolist())
             cause, remedy = wording(count)
             if groups:
-                cause = f"In at least one group of rows, {cause[0].lower()}{cause[1:]}"
+                cause = Message("In at least one group of rows, ", Message(cause).in_lower_case())
             met = counts.view(groups if groups and not len(counts) % groups else 1, -1).any(0)
             finding = ConformalWarning(
                 cause,
                 remedy,
                 kind=kind.partition(":")[0],
-                count=count if cause.startswith(f"{count} ") else None,
+                count=count if str(cause).startswith(f"{count} ") else None,
                 affected=int(met.sum()),
                 trials=len(met),
             )

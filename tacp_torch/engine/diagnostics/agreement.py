@@ -17,6 +17,7 @@ from tacp_torch.scores import Score
 from tacp_torch.scores.base import scorer_of
 from tacp_torch.support.arguments import one_of
 from tacp_torch.support.inputs import as_labelled_rows, check_labels, look_like_probs
+from tacp_torch.support.messages import Action, Argument, Message
 from tacp_torch.support.part import moved_to
 from tacp_torch.support.warning import ConformalWarning, warn
 
@@ -151,11 +152,18 @@ def too_small_scale(values: Tensor, labels: Tensor, are_probs: bool, score: Scor
     if score is not None and _ignores_scale(score, unscaled[:64].double().clamp(min=-1e30), scale):
         return None
     fixed = np.format_float_positional(temperature / scale, precision=2, fractional=False)
+    score_name = "LAC" if score is None else type(score).__name__
+    remedy = Message(
+        "Coverage holds, but sets can be many times too large. Give the score ",
+        Argument("temperature", float(fixed), fixed),
+        ", or let calibration fit one, as in ",
+        Action("fit-temperature", f"`{score_name}(temperature=None)`"),
+        ".",
+    )
     return ConformalWarning(
         f"The logits are about {scale:.0f} times too small, as a cosine head's are without its scale: top-1 accuracy "
         f"is about {float((own == 0).float().mean()):.0%}, but the top label's probability averages {sureness:.1%}.",
-        f"Coverage holds, but sets can be many times too large. Give the score `temperature={fixed}`, or let "
-        f"calibration fit one, as in `{'LAC' if score is None else type(score).__name__}(temperature=None)`.",
+        remedy,
         kind="scale",
     )
 

@@ -14,6 +14,7 @@ from tacp_torch.engine.fitting.sample import rows_to_inspect
 from tacp_torch.engine.rules.calibration import Calibration
 from tacp_torch.ops.memory import chunks
 from tacp_torch.ops.placement import constant
+from tacp_torch.support.messages import Argument, Message
 from tacp_torch.support.warning import ConformalWarning, Troubles
 
 
@@ -65,7 +66,11 @@ def _unseen_classes(class_counts: tuple[float, ...], labels: Tensor) -> Conforma
     return ConformalWarning(
         f"{int(unseen.sum())} of the {len(labels)} rows are of classes with a training count of 0, such as class "
         f"{int(labels[unseen][0])}. The model has not learnt those, so covering them can take very large sets.",
-        "Drop their columns, label their rows -1 and pass `unknown_index=-1`, which counts those rows as misses.",
+        Message(
+            "Drop their columns, label their rows -1 and pass ",
+            Argument("unknown_index", -1),
+            ", which counts those rows as misses.",
+        ),
         kind="unseen-classes",
     )
 

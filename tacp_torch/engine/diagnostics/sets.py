@@ -17,6 +17,7 @@ from tacp_torch.quantiles.floor import floor_below
 from tacp_torch.quantiles.promise import covers_each_band
 from tacp_torch.quantiles.true_scores import Thresholds
 from tacp_torch.scores import Rows
+from tacp_torch.support.messages import Action, Message
 from tacp_torch.support.warning import ConformalWarning
 
 _COSTLY = 5  # times the size of the sets under one threshold
@@ -51,8 +52,11 @@ def _costly_bands(kernel: Kernel, rows: Rows, true: TrueScores) -> ConformalWarn
     return ConformalWarning(
         f"Covering every band at {1 - method.alpha:.0%} takes about {with_bands:.0f} labels a set, where one "
         f"threshold for all classes takes {without:.1f}.",
-        f"For smaller sets, promise the bands less with the quantile `CoverageFloor(groups, {floor})`. "
-        "`tacp compare` finds the highest floor that fits a size budget.",
+        Message(
+            "For smaller sets, promise the bands less with ",
+            Action("use-floor", f"the quantile `CoverageFloor(groups, {floor})`", floor),
+            ". `tacp compare` finds the highest floor that fits a size budget.",
+        ),
         kind="costly-bands",
     )
 

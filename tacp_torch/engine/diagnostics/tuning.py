@@ -13,6 +13,7 @@ from tacp_torch.engine.method import Method
 from tacp_torch.engine.rules.calibration import Calibration
 from tacp_torch.metrics.functional import squared_class_gap
 from tacp_torch.ops.placement import constant
+from tacp_torch.support.messages import Argument, Message
 from tacp_torch.support.warning import ConformalWarning
 
 _TRIALS = 3
@@ -65,15 +66,15 @@ def _open_gap(method: Method, aim: str, before: Tensor, after: Tensor) -> Confor
     if aim == "class":
         name, remedy = "gap between classes (CovGapRMS)", "Try `tacp_torch.for_long_tail(class_counts)`"
     cause = f"Tuning left most of the {name} open: {before.nanmean():.1f} points became {after.nanmean():.1f}."
-    other = "raise `size_budget`" if method.size_budget else "widen any grid that you gave"
-    return ConformalWarning(cause, f"{remedy}, or {other}.", kind="open-gap")
+    other = Message("raise ", Argument("size_budget")) if method.size_budget else "widen any grid that you gave"
+    return ConformalWarning(cause, Message(remedy, ", or ", other, "."), kind="open-gap")
 
 
 def _large_sets(before: Tensor, after: Tensor) -> ConformalWarning | None:
     if not _in_most(after > 3 * before.clamp(min=1)):
         return None
     found = f"about {after.mean():.1f} labels, for {before.mean():.1f} without it"
-    remedy = "Bound them with `size_budget=2`, or give a larger budget if you accept them."
+    remedy = Message("Bound them with ", Argument("size_budget", 2), ", or give a larger budget if you accept them.")
     return ConformalWarning(f"Tuning bought balance with large sets: {found}.", remedy, kind="large-sets")
 
 

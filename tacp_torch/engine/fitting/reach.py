@@ -11,6 +11,7 @@ from tacp_torch.engine.rules.kept_scores import KeptScores
 from tacp_torch.ops.counting import count_by
 from tacp_torch.ops.placement import may_read
 from tacp_torch.quantiles.promise import Promise
+from tacp_torch.support.messages import Action, Argument, Message, Text, joined
 from tacp_torch.support.warning import OutOfReachError
 
 
@@ -52,14 +53,17 @@ def _subsets(promises: list[Promise], classes: Tensor) -> Tensor:
 
 
 def _error(method: Method, kept: KeptScores, finding: str, reach: float) -> OutOfReachError:
-    causes, remedies = [], ["Ask for no more than that", "add calibration rows"]
+    causes = []
+    remedies: list[Text] = [Message(Action("ask-for-less", "Ask for no more than that")), "add calibration rows"]
     if kept.unknown is not None and method.thresholder.covers_unknown:
         causes.append(f"{float(kept.unknown.float().mean()):.1%} of the rows in unknown classes")
-        remedies.append("promise the known classes alone, with that label as `ignore_index` and no `unknown_index`")
+        drop = Action("drop-unknown-rows", "with that label as `ignore_index` and no `unknown_index`")
+        remedies.append(Message("promise the known classes alone, ", drop))
     if method.max_size is not None:
         causes.append(f"at most {method.max_size} labels in a set")
-        remedies.append("raise `max_size`")
+        remedies.append(Message("raise ", Argument("max_size")))
     return OutOfReachError(
-        f"With {' and '.join(causes)}, the promise is out of reach: {finding}. {', or '.join(remedies)}.",
+        f"With {' and '.join(causes)}, the promise is out of reach: {finding}.",
+        remedy=Message(joined(", or ", remedies), "."),
         coverage=reach,
     )

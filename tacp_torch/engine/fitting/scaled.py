@@ -9,6 +9,7 @@ from tacp_torch.ops.counting import with_unknown_last
 from tacp_torch.ops.draws import Seed, Stream, keys
 from tacp_torch.ops.placement import may_read
 from tacp_torch.quantiles.order import rows_needed
+from tacp_torch.support.messages import Argument, ConformalError, Message
 
 
 def given_scaling(method: Method) -> Tensor | None:
@@ -28,10 +29,15 @@ def fit_scaling(
     wanted = method.scaling.rows
     available = int(mask.sum()) if may_read(mask, may_wait=True) else len(mask)
     if available < wanted + rows_needed(method.alpha):
-        raise ValueError(
-            f"The scaling takes {wanted} rows to fit, and {available} calibration rows leave too few after that. Add "
-            "rows, lower `rows=` of ClassScaling, fit it on other rows first, or leave out `scaling`."
+        cause = f"The scaling takes {wanted} rows to fit, and {available} calibration rows leave too few after that."
+        remedy = Message(
+            "Add rows, lower ",
+            Argument("rows", written=""),
+            " of ClassScaling, fit it on other rows first, or leave out ",
+            Argument("scaling"),
+            ".",
         )
+        raise ConformalError(cause, remedy, kind="few-rows")
     order = keys(mask.cumsum(0), seed, Stream.SCALING).masked_fill(~mask, 2**32)
     rows = order.topk(wanted, largest=False).indices.sort().values
     labels = with_unknown_last(labels, unknown, values.shape[-1])[rows]  # which the fit leaves out

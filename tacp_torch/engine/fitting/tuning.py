@@ -15,6 +15,7 @@ from tacp_torch.ops.memory import chunks
 from tacp_torch.ops.placement import alike, constant, may_read
 from tacp_torch.penalties.search import BalancingSearch
 from tacp_torch.quantiles import TrueScores
+from tacp_torch.support.messages import Argument, Message
 from tacp_torch.support.warning import Troubles
 
 _TIE = 2e-5  # gaps closer than this many points differ by float32's rounding alone
@@ -136,7 +137,9 @@ def _with_balancing_lam(method: Method, data: CalibrationScores, mask: Tensor, c
 def _within_budget(figures: Tensor, sizes: Tensor, budget: float, troubles: Troubles) -> Tensor:
     """`figures`, with +∞ for what is over the budget. The first candidate is the unadjusted score, a last resort."""
     fits = sizes[1:] <= sizes[0] * (budget * (1 + 2e-7))
-    cause = f"No setting fits size_budget={budget}, so the unadjusted score was taken."
+    cause = Message(
+        "No setting fits ", Argument("size_budget", budget, quoted=False), ", so the unadjusted score was taken."
+    )
     remedy = "Raise the budget, or add weaker settings to the grid."
     troubles.note("over-budget", ~fits.any(0), lambda _: (cause, remedy))
     return figures.masked_fill(torch.cat([fits.any(0, keepdim=True), ~fits]), math.inf)
@@ -145,8 +148,8 @@ def _within_budget(figures: Tensor, sizes: Tensor, budget: float, troubles: Trou
 def _note_no_gap(aim: str, gaps: Tensor, troubles: Troubles) -> None:
     lack = "There were no tuning rows" if aim == "class" else "The tuning rows lack head or tail classes"
     cause = f"{lack}, so there was no gap to minimise and the weakest setting was taken."
-    check = "" if aim == "class" else "check that `eta` leaves a tail, "
-    remedy = f"Add calibration rows, {check}or fix the tunable values."
+    check = "" if aim == "class" else Message("check that ", Argument("eta"), " leaves a tail, ")
+    remedy = Message("Add calibration rows, ", check, "or fix the tunable values.")
     troubles.note("no-gap", gaps.isnan().any(0), lambda _: (cause, remedy))
 
 
@@ -159,7 +162,8 @@ def _note_open_ends(
             at_end = candidates[..., method.grid.names.index(name)] == end
             there, before = (figures.masked_fill(flags, math.inf).amin(0) for flags in (~at_end, at_end))
             keyword = method.grid.keywords.get(name, name)
-            cause = f"Tuning stopped at `{keyword}={end:g}`, the end of its default search, while still improving."
+            stop = Argument(keyword, end, f"{end:g}")
+            cause = Message("Tuning stopped at ", stop, ", the end of its default search, while still improving.")
             words = cause, f"Give a grid that goes further, such as `{keyword}={[end, beyond]}`."
             improving = (before - there > _CLEAR_GAIN[aim]) & (there < (1 if aim == "loss" else 0.9) * before)
             troubles.note(f"end-of-search:{name}={end}", improving & before.isfinite(), lambda _, words=words: words)  # type: ignore[misc]
