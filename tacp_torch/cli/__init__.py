@@ -3,7 +3,8 @@
 A subcommand is the module of its name in this package, with `HELP`, `EXAMPLE`, `add_arguments(parser)` and
 `run(args)`. It imports no torch until its options are found sound, and then hands over to its namesake in `work`.
 It reports a user's mistake by raising one of `USER_ERRORS`, and a caveat with `warnings.warn`; each becomes
-one line on stderr. Any other exception is a bug and keeps its traceback.
+one line on stderr, in which `remedies` words the library's arguments as options. Any other exception is a bug and
+keeps its traceback.
 """
 
 import argparse
@@ -18,6 +19,8 @@ from typing import NoReturn
 
 from tacp_torch.cli import terminal
 from tacp_torch.cli.inputs import BadDevice
+from tacp_torch.cli.remedies import explained
+from tacp_torch.support.messages import ConformalError
 
 COMMANDS = ("compare", "calibrate", "predict", "inspect", "export", "audit", "logits", "check")
 USER_ERRORS = (ValueError, TypeError, OSError, ImportError, MemoryError)
@@ -104,6 +107,8 @@ def _version() -> str:
 
 def _describe(error: Exception) -> str | None:
     """The message for an error that the user can mend, or None for a bug."""
+    if isinstance(error, ConformalError):
+        return explained(error.cause_message, error.remedy_message)
     text = str(error)
     if isinstance(error, RuntimeError):  # which is how torch reports a lack of memory
         if "out of memory" in text:

@@ -1,8 +1,7 @@
-"""The library's advice, reworded so that it names options and not Python."""
+"""The library's errors, warnings and guarantees, worded from their parts so that they name options and not Python."""
 
-import re
-from collections.abc import Iterator
-from contextlib import contextmanager
+from tacp_torch.cli.parts import flag
+from tacp_torch.support.messages import Action, Argument, Message, Text, joined
 
 REMEDIES = {
     "shifted": "If the labels number the classes from 1, pass --first-label 1. Otherwise check which columns were "
@@ -21,41 +20,50 @@ REMEDIES = {
     "no-clusters": "Add calibration rows, or use --quantile standard, which takes that threshold from all of them.",
     "absent": "Add rows, or pass --absent ignore to leave those classes out of the guarantee.",
 }
-"""By the kind of a `ConformalWarning`. The other kinds need only `in_flags`."""
+"""By the kind of a `ConformalWarning`, where a command has other advice to give than Python."""
 
-_SAME = "alpha confidence tuning size_budget aim eta bands k_r k_reg gamma temperature relax tau absent target"
-_SAME += " num_clusters cluster_fraction strength scaling unknown_index max_size"
-_FLAGS = {name: "--" + name.replace("_", "-") for name in _SAME.split()}
-_FLAGS |= {"weights": "--weights-key", "groups": "--groups-key", "rows": "--scaling-rows"}
-_CALLS = {
-    r"the quantile `CoverageFloor\(groups, ([\d.]+)\)`": r"--quantile coverage-floor --floor \1",
-    r"`\w+\(temperature=None\)`": "--temperature fit",
-    r"Ask for no more than that": "Ask for no more than that with --alpha or --floor",
-    r"with that label as `ignore_index` and no `unknown_index`": "by removing the other rows",
+_UNDER_THE_SAME_NAME = (
+    *("alpha", "confidence", "tuning", "size_budget", "aim", "scaling", "unknown_index", "max_size", "target"),
+    *("temperature", "gamma", "k_reg", "eta", "k_r", "bands", "strength", "relax", "tau", "absent"),
+    *("num_clusters", "cluster_fraction", "precision"),
+)
+FLAGS = {
+    **{name: flag(name) for name in _UNDER_THE_SAME_NAME},
+    "weights": "--weights-key",
+    "groups": "--groups-key",
+    "rows": "--scaling-rows",
 }
-_ARGUMENT = re.compile(r"""`(\w+)(?:="?([\w.-]*)"?)?`|\b(\w+)=(?:"([\w-]+)"|(\d+(?:\.\d+)?))""")
+"""By the name of an `Argument`. One that no option sets keeps Python's spelling."""
+
+ACTIONS = {
+    "use-floor": "--quantile coverage-floor --floor {value}",
+    "fit-temperature": "--temperature fit",
+    "ask-for-less": "Ask for no more than that with --alpha or --floor",
+    "drop-unknown-rows": "by removing the other rows",
+}
+"""By the name of an `Action`."""
 
 
-def in_flags(text: str) -> str:
-    """`text` with the library's arguments spelt as options. It must hold none of a user's own text.
+def in_flags(message: Message) -> str:
+    """`message` with the arguments and actions that it names spelt as options.
 
-    >>> in_flags('`confidence` cannot go with tuning="reuse" at alpha=0.1.')
-    '--confidence cannot go with --tuning reuse at --alpha 0.1.'
+    >>> in_flags(Message(Argument("confidence"), " cannot go with ", Argument("tuning", "reuse"), "."))
+    '--confidence cannot go with --tuning reuse.'
     """
-
-    def spell(found: re.Match[str]) -> str:
-        name, *value = filter(None, found.groups())
-        return " ".join([_FLAGS[name], *value]) if name in _FLAGS else found[0]
-
-    for call, flags in _CALLS.items():
-        text = re.sub(call, flags, text)
-    return _ARGUMENT.sub(spell, text)
+    return message.worded(_spelt)
 
 
-@contextmanager
-def errors_in_flags() -> Iterator[None]:
-    """For calls of the library that read no file: reword its `ValueError`s."""
-    try:
-        yield
-    except ValueError as error:
-        raise ValueError(in_flags(str(error))) from None
+def explained(cause: Message, remedy: Text) -> str:
+    """An error's or a warning's two sentences, as a command says them."""
+    return in_flags(joined(" ", [cause, remedy]))
+
+
+def _spelt(part: Argument | Action) -> str:
+    if isinstance(part, Action):
+        return ACTIONS[part.name].format(value=part.value)
+    if part.name not in FLAGS:
+        return str(part)
+    option = FLAGS[part.name]
+    if part.value is None:
+        return option
+    return f"{option} {part.written or part.value}"

@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
-from tacp_torch.cli.remedies import REMEDIES, in_flags
+from tacp_torch.cli.remedies import REMEDIES, explained
 
 _SPELLINGS = {
     **{"α": "alpha", "γ": "gamma", "η": "eta", "λ": "lambda", "μ": "mu", "ρ": "rho", "τ": "tau"},
@@ -32,12 +32,12 @@ def one_line_warnings() -> Iterator[None]:
 
     def show(message: Warning | str, *args: object, **kwargs: object) -> None:
         kind, text = getattr(message, "kind", ""), str(message)
-        if kind in REMEDIES:
-            text = f"{getattr(message, 'cause', '')} {REMEDIES[kind]}"
+        if hasattr(message, "cause_message") and hasattr(message, "remedy_message"):  # its class would import torch
+            text = explained(message.cause_message, REMEDIES.get(kind, message.remedy_message))
         topic = kind if kind in (*REMEDIES, "ties") else text  # their figures vary with the rows inspected
         if topic not in seen:
             seen.add(topic)
-            report("warning", in_flags(text) if kind else text)
+            report("warning", text)
 
     with warnings.catch_warnings():
         warnings.showwarning = show

@@ -9,7 +9,7 @@ from typing import Any
 import tacp_torch as tacp
 from tacp_torch.cli import terminal
 from tacp_torch.cli.parts import SHARED, chosen_parts, flag
-from tacp_torch.cli.remedies import errors_in_flags, in_flags
+from tacp_torch.cli.remedies import in_flags
 from tacp_torch.cli.work.budget import check_budget
 from tacp_torch.cli.work.reading import check_kind, load_outputs, report_reading
 from tacp_torch.cli.work.shift import mix_note, target_mix
@@ -17,7 +17,7 @@ from tacp_torch.comparison.bench import mean_probabilities
 from tacp_torch.comparison.named_parts import NamedPart
 from tacp_torch.comparison.tables import printable
 from tacp_torch.files import ModelOutputs
-from tacp_torch.predictor import ConformalPredictor, method_of
+from tacp_torch.predictor import ConformalPredictor, guarantee_message, method_of
 from tacp_torch.support.warning import collected_warnings, warn
 
 _LINES = 40  # of settings, and of bands
@@ -37,8 +37,7 @@ def run(args: argparse.Namespace) -> None:
             f"{need_counts[0]} needs the training set's examples per class, and {args.file} has none. "
             "Give their file with --counts, or pass --estimate-counts."
         )
-    with errors_in_flags():
-        predictor = _calibrated(args, counted, target)
+    predictor = _calibrated(args, counted, target)
     predictor.save(args.output)
 
     report_reading(args, outputs)
@@ -55,10 +54,8 @@ def run(args: argparse.Namespace) -> None:
         print(_shortened(str(predictor.band_summary()).splitlines()))
         if legend := _legend(names):
             print(_shortened(legend))
-    promise = in_flags(predictor.guarantee)
-    if args.estimate_counts and need_counts:
-        promise = promise.replace("this is exact in finite samples", "with estimated counts this holds approximately")
-    print(promise)
+    estimated_counts = args.estimate_counts and bool(need_counts)
+    print(in_flags(guarantee_message(predictor, estimated_counts=estimated_counts)))
 
 
 def _calibrated(args: argparse.Namespace, outputs: ModelOutputs, target: list[float] | None) -> ConformalPredictor:

@@ -9,7 +9,6 @@ from typing import Any
 
 from tacp_torch.cli.inputs import reading_flags
 from tacp_torch.cli.parts import flags_of, needs_counts
-from tacp_torch.cli.remedies import errors_in_flags
 from tacp_torch.cli.work.reading import known_rows, load_data, report_reading
 from tacp_torch.cli.work.shift import mix_note, target_mix
 from tacp_torch.comparison import Comparison, compare, frontier
@@ -35,8 +34,7 @@ def run(args: argparse.Namespace, names: Mapping[str, Sequence[str]]) -> None:
         figure_format(args.plot)
     name, data = load_data(args)
     target = target_mix(args, data)
-    with errors_in_flags():
-        found = _measure(args, names, data, target)
+    found = _measure(args, names, data, target)
     report_reading(args, data)
     if note := mix_note(args, data):
         found = replace(found, notes=[*found.notes, note])

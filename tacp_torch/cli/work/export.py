@@ -5,6 +5,7 @@ import argparse
 from tacp_torch.cli.remedies import in_flags
 from tacp_torch.cli.work.saved import load_predictor
 from tacp_torch.export import export_onnx
+from tacp_torch.predictor import guarantee_message
 
 _MEANINGS = {
     "logits": "the model's logits",
@@ -27,4 +28,4 @@ def run(args: argparse.Namespace) -> None:
         print("If the groups were text, `tacp_torch.files.group_number(text)` gives each one's number.")
     if predictor.class_names is None:
         print("The predictor has no class names, so the metadata has none.")
-    print(in_flags(predictor.guarantee))
+    print(in_flags(guarantee_message(predictor)))

@@ -13,6 +13,7 @@ from torch import Tensor
 from tacp_torch import data
 from tacp_torch.cli.inputs import device_of
 from tacp_torch.cli.options import given
+from tacp_torch.cli.remedies import explained
 from tacp_torch.data.cifar import CIFAR_PREPROCESSING
 from tacp_torch.data.class_files import read_class_counts, read_class_names, read_class_order
 from tacp_torch.data.class_order import by_frequency, in_class_order, mixes_up_equal_counts
@@ -102,7 +103,7 @@ def _troubles(args: argparse.Namespace, logits: Tensor, labels: Tensor, counts: 
         return ["The model's outputs are probabilities, but were saved as logits. Give a model without the softmax."]
     with collected_warnings() as found:
         check_agreement(logits, labels)
-    return [f"{warning.cause} {_REMEDIES.get(warning.kind, warning.remedy)}" for warning in found]
+    return [explained(warning.cause_message, _REMEDIES.get(warning.kind, warning.remedy_message)) for warning in found]
 
 
 def _top1(logits: Tensor, labels: Tensor) -> float:
