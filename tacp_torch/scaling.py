@@ -9,6 +9,7 @@ from torch import Tensor
 from tacp_torch.ops.placement import constant, full_precision, may_read
 from tacp_torch.support.arguments import PerClass, integer, per_class
 from tacp_torch.support.inputs import as_labelled_rows, as_tensor, look_like_probs, working_dtype
+from tacp_torch.support.messages import Argument, Message
 from tacp_torch.support.part import Part
 from tacp_torch.support.warning import warn
 
@@ -159,7 +160,7 @@ def _check_rows(logits: Tensor, labels: Tensor) -> None:
             "label, and no NaN."
         )
     if look_like_probs(logits):
-        cause = "Every row of `logits` is non-negative and sums to 1."
+        cause = Message("Every row of ", Argument("logits"), " is non-negative and sums to 1.")
         warn(cause, "If they are probabilities, give ClassScaling their `.log()`.", kind="probabilities")
 
 

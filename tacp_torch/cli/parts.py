@@ -75,10 +75,11 @@ def _names_of_parts(predictor: Any) -> dict[str, str]:
 
 def _changed(options: Mapping[str, str], values: Mapping[str, Any], defaults: Mapping[str, Any]) -> list[str]:
     changed = {option: values[name] for option, name in options.items() if values[name] != defaults.get(name)}
-    return [word for option, value in changed.items() for word in (flag(option), _spelt(value))]
+    return [word for option, value in changed.items() for word in (flag(option), spelt(value))]
 
 
-def _spelt(value: Any) -> str:
+def spelt(value: Any) -> str:
+    """A value as its option takes it."""
     if isinstance(value, list | tuple):
-        return ",".join(map(_spelt, value))
+        return ",".join(map(spelt, value))
     return "fit" if value is None else str(value).removesuffix(".0")

@@ -1,6 +1,6 @@
 """The library's errors, warnings and guarantees, worded from their parts so that they name options and not Python."""
 
-from tacp_torch.cli.parts import flag
+from tacp_torch.cli.parts import flag, spelt
 from tacp_torch.support.messages import Action, Argument, Message, Text, joined
 
 REMEDIES = {
@@ -24,7 +24,7 @@ REMEDIES = {
 
 _UNDER_THE_SAME_NAME = (
     *("alpha", "confidence", "tuning", "size_budget", "aim", "scaling", "unknown_index", "max_size", "target"),
-    *("temperature", "gamma", "k_reg", "eta", "k_r", "bands", "strength", "relax", "tau", "absent"),
+    *("temperature", "gamma", "k_reg", "eta", "lam", "k_r", "bands", "strength", "relax", "tau", "absent"),
     *("num_clusters", "cluster_fraction", "precision"),
 )
 FLAGS = {
@@ -39,6 +39,8 @@ ACTIONS = {
     "use-floor": "--quantile coverage-floor --floor {value}",
     "fit-temperature": "--temperature fit",
     "ask-for-less": "Ask for no more than that with --alpha or --floor",
+    "read-as-probs": "--probs",
+    "read-as-logits": "leave out --probs, and store them under the name 'logits'",
     "drop-unknown-rows": "by removing the other rows",
 }
 """By the name of an `Action`."""
@@ -50,7 +52,7 @@ def in_flags(message: Message) -> str:
     >>> in_flags(Message(Argument("confidence"), " cannot go with ", Argument("tuning", "reuse"), "."))
     '--confidence cannot go with --tuning reuse.'
     """
-    return message.worded(_spelt)
+    return message.worded(_in_words)
 
 
 def explained(cause: Message, remedy: Text) -> str:
@@ -58,12 +60,19 @@ def explained(cause: Message, remedy: Text) -> str:
     return in_flags(joined(" ", [cause, remedy]))
 
 
-def _spelt(part: Argument | Action) -> str:
+def _in_words(part: Argument | Action) -> str:
     if isinstance(part, Action):
         return ACTIONS[part.name].format(value=part.value)
+    if part.name == "logits":  # they are FILE
+        return "the logits"
+    if part.name == "inputs" and part.value is not None:  # each of its values is a switch
+        return f"--{part.value}"
     if part.name not in FLAGS:
         return str(part)
-    option = FLAGS[part.name]
+
+    option = "--score-lam" if part.name == "lam" and part.of_score else FLAGS[part.name]
     if part.value is None:
         return option
+    if isinstance(part.value, list):
+        return f"{option} {spelt(part.value)}"
     return f"{option} {part.written or part.value}"

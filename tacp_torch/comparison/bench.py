@@ -19,7 +19,7 @@ from tacp_torch.ops.memory import chunks
 from tacp_torch.predictor import ConformalPredictor, method_of
 from tacp_torch.support.arguments import PerClass, one_of, per_class
 from tacp_torch.support.inputs import as_labelled_rows, check_labels, check_values, look_like_probs
-from tacp_torch.support.messages import Argument, ConformalError, Message
+from tacp_torch.support.messages import Action, Argument, ConformalError, Message
 from tacp_torch.support.rowwise import as_groups, as_weights, check_row_weights
 from tacp_torch.support.warning import ConformalWarning, OutOfReachError, collected_warnings
 from tacp_torch.trials import Pool
@@ -30,20 +30,36 @@ ESTIMATED = (
     "rows. That uses no labels and treats calibration and test rows alike, so the guarantees hold."
 )
 _UNKNOWN_LEFT_OUT = "Any rows of unknown classes are left out, since the target mix has no share for them."
-_LIKE_PROBABILITIES = 'The logits look like probabilities. If they are, pass --probs or inputs="probs".'
+_LIKE_PROBABILITIES = Message(
+    "The logits look like probabilities. If they are, pass ", Action("read-as-probs", '--probs or inputs="probs"'), "."
+)
 _WEIGHTS, _TARGET = Argument("weights"), Argument("target")
 
 
 class Note(str):
-    """A trouble in words, with the `kind` of its warning and the `methods` that met it."""
+    """A trouble in words, and in parts as `message`. One from a warning has a `kind`, and `methods` that met it."""
 
+    message: Message
     kind: str
     methods: frozenset[str]
 
     @staticmethod
-    def of(kind: str, cause: str, methods: Iterable[str]) -> "Note":
-        note = Note(f"{', '.join(dict.fromkeys(METHODS[method] for method in methods))}: {cause}")
+    def saying(message: Message) -> "Note":
+        note = Note(message)
+        note.message = message
+        return note
+
+    @staticmethod
+    def of(kind: str, cause: Message, methods: Iterable[str]) -> "Note":
+        names = ", ".join(dict.fromkeys(METHODS[method] for method in methods))
+        note = Note.saying(Message(f"{names}: ", cause))
         note.kind, note.methods = kind, frozenset(methods)
+        return note
+
+    def worded_as(self, text: str) -> "Note":
+        """The same note in other words."""
+        note = Note(text)
+        vars(note).update(vars(self))
         return note
 
 
@@ -105,14 +121,14 @@ class Bench:
         self.splits = random_splits(self.rows, trials=trials, seed=seed, device=self.logits.device)
         self._pool = Pool(self.logits, self.labels, seed=seed)
 
-        self._troubles: dict[str, tuple[str, dict[str, None]]] = {}
+        self._troubles: dict[str, tuple[Message, dict[str, None]]] = {}
         self._general: list[str] = []
         if self.estimated:
             self._general.append(ESTIMATED)
         if drops_unknown_rows:
             self._general.append(_UNKNOWN_LEFT_OUT)
         if not are_probs and look_like_probs(self.logits):
-            self._general.append(_LIKE_PROBABILITIES)
+            self._general.append(Note.saying(_LIKE_PROBABILITIES))
 
     def _is_known(self) -> Tensor:
         """Bool `[N]`: the rows whose class the model has."""
@@ -243,9 +259,11 @@ class Bench:
         """Keep the cause. The remedy is for one predictor, in Python."""
         if warning.kind == "probabilities":  # said once, above
             return
-        cause = f"up to {warning.cause}" if warning.count else warning.cause[0].lower() + warning.cause[1:]
+        cause = warning.cause_message.in_lower_case()
+        if warning.count:  # with which it starts
+            cause = Message("up to ", cause)
         if warning.affected < warning.trials:
-            cause = f"in some trials, {cause}"
+            cause = Message("in some trials, ", cause)
         self._troubles.setdefault(warning.kind, (cause, {}))[1][method] = None
 
 

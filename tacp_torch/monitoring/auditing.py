@@ -26,6 +26,7 @@ from tacp_torch.support.inputs import (
     check_values,
     labelled_rows,
 )
+from tacp_torch.support.messages import Argument, ConformalError, Message
 from tacp_torch.support.part import replica
 from tacp_torch.support.rowwise import as_groups, as_weights
 from tacp_torch.support.warning import warn
@@ -88,7 +89,8 @@ def audit(
     classes = predictor.thresholds.shape[-1]
     unknown_index = predictor.unknown_index if unknown_index is None else unknown_index
     if unknown_index is not None and 0 <= unknown_index < classes:
-        raise ValueError(f"`unknown_index={unknown_index}` is one of the model's classes. Use a label such as -1.")
+        cause = Message(Argument("unknown_index", unknown_index), " is one of the model's classes.")
+        raise ConformalError(cause, "Use a label such as -1.", kind="unknown-is-a-class")
     rows = _observe(predictor, logits, labels, u, weights, groups, ignore_index, unknown_index, checked_seed(seed))
     class_names = predictor.class_names or [str(index) for index in range(classes)]
     ids = [] if predictor.group_ids is None else predictor.group_ids.tolist()

@@ -71,7 +71,7 @@ class Regularised(RankScore):
 
     def __init__(self, lam: Tunable, default: tuple[float, ...], randomized: bool, temperature: Tunable) -> None:
         super().__init__(randomized=randomized, temperature=temperature)
-        values = grid_values("lam", lam) or default
+        values = grid_values("lam", lam, of_score=True) or default
         self.lam = values[0] if len(values) == 1 else lam
         if len(values) > 1:
             self._lams, self.tuned_for_size = values, ("lam",)

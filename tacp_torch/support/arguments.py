@@ -30,15 +30,20 @@ def as_written(value: Any) -> Any:
     return value.tolist() if hasattr(value, "tolist") else value
 
 
-def number(name: str, value: Any, low: float = 0, high: float = math.inf, *, ends: str = "[]") -> float:
-    """`value` as a finite float from `low` to `high`; a round bracket in `ends` leaves that end out."""
+def number(
+    name: str, value: Any, low: float = 0, high: float = math.inf, *, ends: str = "[]", of_score: bool = False
+) -> float:
+    """`value` as a finite float from `low` to `high`; a round bracket in `ends` leaves that end out.
+
+    `of_score` is as in `Argument`.
+    """
     value = as_written(value)
     interval = f"{ends[0]}{low:g}, {high:g}{')' if high == math.inf else ends[1]}"
     if isinstance(value, bool) or not isinstance(value, int | float):
         raise TypeError(f"`{name}` must be one number in {interval}, but got {value!r}.")
     excluded = (ends[0] == "(" and value == low) or (ends[1] == ")" and value == high)
     if excluded or not (low <= value <= high and math.isfinite(value)):
-        cause = Message(Argument(name), f" must be a number in {interval}, but got {value!r}.")
+        cause = Message(Argument(name, of_score=of_score), f" must be a number in {interval}, but got {value!r}.")
         raise ConformalError(cause, kind="out-of-range")
     return float(value)
 
@@ -67,16 +72,16 @@ def one_of(name: str, value: Any, *options: str) -> str:
     return value
 
 
-def grid_values(name: str, value: Any, *, ends: str = "[]") -> tuple[float, ...] | None:
+def grid_values(name: str, value: Any, *, ends: str = "[]", of_score: bool = False) -> tuple[float, ...] | None:
     """A `Tunable` as its distinct values in rising order, or None for the default grid."""
     if value is None:
         return None
     value = as_written(value)
     values = value if isinstance(value, Sequence) and not isinstance(value, str) else [value]
     if not values:
-        cause = Message("The grid for ", Argument(name), " is empty.")
+        cause = Message("The grid for ", Argument(name, of_score=of_score), " is empty.")
         raise ConformalError(cause, "Give a number, some numbers, or None for the default.", kind="empty-grid")
-    return tuple(sorted({number(name, item, ends=ends) for item in values}))
+    return tuple(sorted({number(name, item, ends=ends, of_score=of_score) for item in values}))
 
 
 def per_class(name: str, values: Any) -> np.ndarray:

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from tacp_torch.support.arguments import integer
+from tacp_torch.support.messages import Action, Argument, ConformalError, Message
 from tacp_torch.support.warning import warn
 
 _TWO_COLUMNS = (
@@ -246,11 +247,14 @@ def check_values(values: Tensor, are_probs: bool, numbers: Tensor | None = None,
         wrong = (least < 0) | ((total - 1).abs() > _SUM_TOLERANCE)
         if wrong.any():
             row = int(wrong.nonzero()[0])
-            raise ValueError(
-                f'With `inputs="probs"` rows must be non-negative and sum to 1, but row {cited(row, numbers)} sums '
-                f"to {float(total[row]):.4g} and its least entry is {float(least[row]):.4g}. "
-                'For logits or log-probabilities use `inputs="logits"`.'
+            cause = Message(
+                "With ",
+                Argument("inputs", "probs"),
+                f" rows must be non-negative and sum to 1, but row {cited(row, numbers)} sums to "
+                f"{float(total[row]):.4g} and its least entry is {float(least[row]):.4g}.",
             )
+            remedy = Message("For logits or log-probabilities ", Action("read-as-logits", 'use `inputs="logits"`'), ".")
+            raise ConformalError(cause, remedy, kind="not-probabilities")
 
 
 def sums_to_one(values: Tensor) -> Tensor:
@@ -265,7 +269,7 @@ def look_like_probs(values: Tensor) -> bool:
 
 def warn_of_probs() -> None:
     warn(
-        "Every row of `logits` is non-negative and sums to 1.",
+        Message("Every row of ", Argument("logits"), " is non-negative and sums to 1."),
         'If they are probabilities, pass `inputs="probs"`: a second softmax keeps the coverage but changes the sets.',
         kind="probabilities",
     )

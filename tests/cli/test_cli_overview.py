@@ -6,6 +6,7 @@ import json
 import re
 import shlex
 import textwrap
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -83,7 +84,8 @@ def test_files_keep_the_papers_rows_and_leave_the_screen_as_it_is(capsys):
     assert [row["method"] for row in report["results"][32:35]] == ["tail-aware", "tail-aware-bands", "pas-bands"]
     rows = list(csv.DictReader(Path("o.csv").read_text().splitlines()))
     assert [row["code"] for row in rows if row["recommended"] == "True"] == [report["recommendation"]["code"]]
-    assert compare(capsys, "m.npz --trials 3 --methods paper") == f"Data: m.npz\n{paper}\n"
+    shown = replace(paper, notes=[note.replace("alpha=0.1", "--alpha 0.1") for note in paper.notes])
+    assert compare(capsys, "m.npz --trials 3 --methods paper") == f"Data: m.npz\n{shown}\n"
 
 
 @pytest.mark.parametrize(

@@ -2,12 +2,15 @@
 
 import argparse
 import json
+from dataclasses import replace
 from typing import Any
 
+from tacp_torch.cli.remedies import in_flags
 from tacp_torch.cli.work.reading import report_reading
 from tacp_torch.cli.work.saved import load_matching_outputs, load_predictor
 from tacp_torch.monitoring import Audit, audit
 from tacp_torch.plots import audit_figure, figure_format, save_figure
+from tacp_torch.predictor import guarantee_message
 from tacp_torch.support.atomic import atomic_write
 
 
@@ -26,5 +29,8 @@ def run(args: argparse.Namespace) -> Audit:
             file.write(f"{as_json}\n".encode())
     if args.plot is not None:
         save_figure(audit_figure(report), args.plot)
-    print(as_json if args.json == "-" else report)
+    if args.json == "-":
+        print(as_json)
+    else:
+        print(replace(report, guarantee=in_flags(guarantee_message(predictor))))
     return report

@@ -9,11 +9,12 @@ from typing import Any
 
 from tacp_torch.cli.inputs import reading_flags
 from tacp_torch.cli.parts import flags_of, needs_counts
+from tacp_torch.cli.remedies import in_flags
 from tacp_torch.cli.work.reading import known_rows, load_data, report_reading
 from tacp_torch.cli.work.shift import mix_note, target_mix
 from tacp_torch.comparison import Comparison, compare, frontier
 from tacp_torch.comparison.advised import Advised
-from tacp_torch.comparison.bench import Bench
+from tacp_torch.comparison.bench import Bench, Note
 from tacp_torch.comparison.overview import Overview, overview
 from tacp_torch.comparison.report import catalogue_for
 from tacp_torch.comparison.tables import csv_text, printable
@@ -38,7 +39,7 @@ def run(args: argparse.Namespace, names: Mapping[str, Sequence[str]]) -> None:
     report_reading(args, data)
     if note := mix_note(args, data):
         found = replace(found, notes=[*found.notes, note])
-    shown = replace(found, notes=_warn_of_labels(args, data, found.notes))
+    shown = replace(found, notes=[_worded(note) for note in _warn_of_labels(args, data, found.notes)])
     command = _command(args, found) if isinstance(found, Advised) else None
     try:  # the files come first in case the reader of stdout has gone, and a failed write loses no figures
         _write(args, name, found, command)
@@ -76,6 +77,10 @@ def _warn_of_labels(args: argparse.Namespace, data: ModelOutputs, notes: Sequenc
         warn(message)
     said = {message.kind for message in messages}
     return [note for note in notes if getattr(note, "kind", None) not in said]
+
+
+def _worded(note: str) -> str:
+    return note.worded_as(in_flags(note.message)) if isinstance(note, Note) else note
 
 
 def _command(args: argparse.Namespace, found: Advised) -> str:

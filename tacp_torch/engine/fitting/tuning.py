@@ -161,10 +161,11 @@ def _note_open_ends(
         if name in names:
             at_end = candidates[..., method.grid.names.index(name)] == end
             there, before = (figures.masked_fill(flags, math.inf).amin(0) for flags in (~at_end, at_end))
-            keyword = method.grid.keywords.get(name, name)
-            stop = Argument(keyword, end, f"{end:g}")
+            keyword, of_score = method.grid.keywords.get(name, name), name in method.grid.keywords
+            stop = Argument(keyword, end, f"{end:g}", of_score=of_score)
+            further = Argument(keyword, [end, beyond], of_score=of_score)
             cause = Message("Tuning stopped at ", stop, ", the end of its default search, while still improving.")
-            words = cause, f"Give a grid that goes further, such as `{keyword}={[end, beyond]}`."
+            words = cause, Message("Give a grid that goes further, such as ", further, ".")
             improving = (before - there > _CLEAR_GAIN[aim]) & (there < (1 if aim == "loss" else 0.9) * before)
             troubles.note(f"end-of-search:{name}={end}", improving & before.isfinite(), lambda _, words=words: words)  # type: ignore[misc]
 

@@ -7,6 +7,7 @@ from torch import Tensor
 from tacp_torch.engine.rules.rule import Batch
 from tacp_torch.engine.rules.wrappers import locate
 from tacp_torch.support.inputs import check_draws, check_values, look_like_probs, not_probabilities, working_dtype
+from tacp_torch.support.messages import Argument, Message
 from tacp_torch.support.rowwise import bad_weights, check_row_weights
 from tacp_torch.support.warning import warn
 
@@ -46,7 +47,9 @@ def _other_suspects(batch: Batch, group_ids: Tensor | None) -> list[Tensor]:
 def _warn_if_probabilities(logits: Tensor) -> None:
     if logits.numel() >= _FEWEST_ENTRIES and look_like_probs(logits):
         warn(
-            "Every row of `logits` is non-negative and sums to 1, but this predictor takes logits.",
+            Message(
+                "Every row of ", Argument("logits"), " is non-negative and sums to 1, but this predictor takes logits."
+            ),
             "If it was calibrated on logits, pass logits: a second softmax voids the guarantee.",
             kind="probabilities",
         )
