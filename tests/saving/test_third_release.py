@@ -55,7 +55,10 @@ def check_row_summary(name, predictor):
     """An audit still knows what the calibration rows looked like."""
     logits, given = inputs(name, STORED, slice(100, None))
     report = tacp.audit(predictor, logits, labels_for(name, STORED, slice(100, None)), **given)
-    torch.testing.assert_close(torch.tensor([drift.before for drift in report.drift]), STORED[f"{name}/drift_before"])
+    drifts = list(report.drift)
+    if name in ("scaled-by-calibration", "scaled-unknown"):  # 0.3 did not know the bands of a scaling's counts
+        assert drifts.pop(2).name.startswith("Top class is in Band")
+    torch.testing.assert_close(torch.tensor([drift.before for drift in drifts]), STORED[f"{name}/drift_before"])
 
 
 @pytest.mark.parametrize("way", ["file", "state_dict", "pickle"])
