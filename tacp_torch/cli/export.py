@@ -11,6 +11,13 @@ EXAMPLE = "tacp export predictor.tacp -o sets.onnx"
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_predictor_arguments(parser)
     parser.add_argument("-o", "--output", type=PATH, metavar="PATH", required=True, help="the ONNX file to write")
+    parser.add_argument(
+        "--precision",
+        choices=["float32", "float16"],
+        default="float32",
+        help="float16 adds the margin that keeps the coverage if the whole graph is converted to it; "
+        "only LAC and PAS without ranks, weights or a scaling allow that",
+    )
 
 
 def run(args: argparse.Namespace) -> None:

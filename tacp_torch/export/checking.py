@@ -9,6 +9,7 @@ from torch import Tensor
 from tacp_torch.export.graph import Served
 from tacp_torch.predictor import ConformalPredictor
 from tacp_torch.support.extras import require
+from tacp_torch.support.part import replica
 
 _MOST_ROWS, _FEWEST_ROWS, _MOST_LOGITS = 512, 32, 2**21
 _SET_ROUNDING = 0.002
@@ -49,33 +50,59 @@ def check_dtypes(tensors: Iterable[Tensor]) -> None:
         )
 
 
-def check_graph(content: bytes, served: Served, inputs: Mapping[str, Tensor]) -> None:
-    """Raise unless the ONNX file `content` takes any batch size, and does to `inputs` what `served` does."""
+def check_graph(content: bytes, served: Served, inputs: Mapping[str, Tensor], in_float16: bool) -> None:
+    """Raise unless the ONNX file `content` takes any batch size, and does to `inputs` what `served` does.
+
+    A graph that is to be run `in_float16` has a margin, so its sets must hold the eager ones.
+    """
     session = _session(content, served)
     if any(isinstance(entry.shape[0], int) for entry in session.get_inputs()):
         raise ValueError(
             "The model fixes the batch size, so nothing was written. In its `forward`, use `x.shape[0]` in place of "
             "`len(x)`, and no Python loop over the rows."
         )
-
-    def run(batch: Mapping[str, Tensor]) -> list[Tensor]:
-        feed = {entry.name: batch[entry.name].cpu().numpy() for entry in session.get_inputs()}
-        return [torch.from_numpy(output) for output in session.run(None, feed)]
-
     first_row = {name: tensor[:1] for name, tensor in inputs.items()}
-    differences = []
-    for batch in (inputs, first_row):
-        outputs, logits = run(batch), served.logits(batch)
-        if served.model is not None:
-            _check_logits(outputs[1], logits.cpu())
-            logits = outputs[1].to(logits.device)  # so that the model's rounding does not count against the sets
-        differences.append(_difference(outputs[0], served.sets(logits, batch).cpu(), served.predictor.class_dim))
-    difference = torch.cat(differences)
+    pairs = [_both_sets(session, served, batch, in_float16) for batch in (inputs, first_row)]
+    found, expected = (torch.cat(sets) for sets in zip(*pairs, strict=True))
+    if in_float16:
+        _check_superset(found, expected, served.predictor.class_dim)
+    else:
+        _check_equal(found, expected, served.predictor.class_dim)
+
+
+def _both_sets(session: Any, served: Served, batch: Mapping[str, Tensor], in_float16: bool) -> tuple[Tensor, Tensor]:
+    """The graph's sets and the eager ones."""
+    feed, logits = dict(batch), served.logits(batch)
+    if in_float16 and served.model is None:
+        feed[served.predictor.inputs] = logits.half().to(logits.dtype)
+    arrays = session.run(None, {entry.name: feed[entry.name].cpu().numpy() for entry in session.get_inputs()})
+    outputs = [torch.from_numpy(array) for array in arrays]
+    if served.model is not None:
+        _check_logits(outputs[1], logits.cpu())
+        logits = outputs[1].to(logits.device)  # so that the model's rounding does not count against the sets
+    if not in_float16:
+        return outputs[0], served.sets(logits, batch).cpu()
+    unfilled = replica(served)  # a set that the margin gave a label is no longer filled
+    unfilled.predictor.allow_empty = True
+    return outputs[0], unfilled.sets(logits, batch).cpu()
+
+
+def _check_equal(found: Tensor, expected: Tensor, class_dim: int) -> None:
+    difference = _difference(found, expected, class_dim)
     if difference.mean() > _SET_ROUNDING:
         raise ValueError(
             f"In onnxruntime, {int(difference.count_nonzero())} of {len(difference)} sets differ from PyTorch's, so "
             "nothing was written. If the predictor has a part of your own, see that it draws no random numbers and "
             "keeps no state. Otherwise serve it in PyTorch, or upgrade onnxscript and onnxruntime."
+        )
+
+
+def _check_superset(found: Tensor, expected: Tensor, class_dim: int) -> None:
+    short = (expected & ~found).any(class_dim)
+    if short.any():
+        raise ValueError(
+            f"With the margin for float16, {int(short.sum())} of {short.numel()} sets still lack a label of PyTorch's, "
+            "so nothing was written. Keep the predictor's graph in float32."
         )
 
 

@@ -6,19 +6,21 @@ import os
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
 
-from tacp_torch.engine.rules.graphs import differ_in_low_bits
+from tacp_torch.engine.rules.graphs import differ_in_low_bits, unsafe_in_float16
 from tacp_torch.export.checking import check_dtypes, check_graph, simulated_logits, simulated_row_inputs
 from tacp_torch.export.graph import ROW_INPUTS, Served, to_onnx
-from tacp_torch.predictor import ConformalPredictor
+from tacp_torch.predictor import ConformalPredictor, calibration_of
+from tacp_torch.support.arguments import one_of
 from tacp_torch.support.atomic import atomic_write, check_writable
 from tacp_torch.support.class_names import checked_names
 from tacp_torch.support.extras import require
 from tacp_torch.support.inputs import as_tensor
+from tacp_torch.support.messages import Argument, ConformalError, Message
 
 _LARGEST_FILE = 2**31  # of protobuf, in bytes
 
@@ -29,12 +31,13 @@ def export_onnx(
     *,
     model: nn.Module | None = None,
     example: Tensor | Sequence[Tensor] | Mapping[str, Tensor] | None = None,
+    precision: Literal["float32", "float16"] = "float32",
 ) -> dict[str, str]:
     """Write a calibrated predictor as an ONNX file, once onnxruntime has given the same sets as PyTorch.
 
     The graph takes `logits` (or `probs`), and those of `u`, `weights` and `groups` that the predictor needs. It gives
-    the bool `sets`. The batch size is free, and the other dimensions are fixed. Its metadata holds `alpha` and
-    `guarantee`, and as JSON lists any `class_names` and `group_ids`. This needs the `onnx` extra.
+    the bool `sets`. The batch size is free, and the other dimensions are fixed. Its metadata holds `alpha`,
+    `guarantee` and `precision`, and as JSON lists any `class_names` and `group_ids`. This needs the `onnx` extra.
 
     Args:
         model: Goes in front, in eval mode. It must give what the predictor was calibrated on: as a tensor, or as the
@@ -42,11 +45,17 @@ def export_onnx(
         example: A batch that sets the inputs' shapes and dtypes, and on which the graph is checked. For a model it is
             a tensor (named `input`), a tuple (`input_0`, ...) or a dict of keywords. Without a model it is logits,
             by default simulated rows `[N, K]` in the precision of `predictor.thresholds`.
+        precision: "float16" if the whole graph will be converted to it, or run in it. The file's types are the same,
+            but its sets get a margin for that rounding, and so hold PyTorch's. Only `LAC` and `PAS` without ranks,
+            weights or a scaling can be made safe, and other methods are refused.
 
     Returns:
         The dtype and shape of each input by name, such as `{"logits": "float32 [batch, 100]"}`.
     """
     _check_predictor(predictor)
+    in_float16 = one_of("precision", precision, "float32", "float16") == "float16"
+    if in_float16:
+        _check_float16(predictor)
     path = Path(path).expanduser()
     check_writable(path)
     for package in ("onnx", "onnxscript", "onnxruntime"):
@@ -56,6 +65,8 @@ def export_onnx(
     with torch.inference_mode(False), torch.no_grad(), _in_eval_mode(model):
         predictor = copy.deepcopy(predictor)  # a call would move the user's to the example's device
         predictor.validate_args = True
+        if in_float16:
+            predictor.calibration.export_in(torch.float16)
         by_keyword = isinstance(example, Mapping)
         logits = Served(predictor, model, [], by_keyword).logits(inputs)
         check_dtypes([*inputs.values(), logits])
@@ -64,10 +75,10 @@ def export_onnx(
         served.sets(logits, inputs)  # eager mode says best what is wrong with an example
 
         proto = to_onnx(served, inputs)
-        for key, value in _metadata(predictor).items():
+        for key, value in (_metadata(predictor) | {"precision": precision}).items():
             proto.metadata_props.add(key=key, value=value)
         content = proto.SerializeToString()
-        check_graph(content, served, inputs)
+        check_graph(content, served, inputs, in_float16)
     with atomic_write(path) as file:
         file.write(content)
     return {name: _dtype_and_shape(tensor) for name, tensor in inputs.items()}
@@ -86,6 +97,17 @@ def _check_predictor(predictor: Any) -> None:
             "Two groups have numbers that differ only beyond their low 32 bits, which is all that some runtimes keep. "
             "One would get the other's thresholds. Number the groups from 0, and calibrate again."
         )
+
+
+def _check_float16(predictor: ConformalPredictor) -> None:
+    reason = unsafe_in_float16(calibration_of(predictor))
+    if reason is not None:
+        cause = Message("This method cannot be made safe for ", Argument("precision", "float16"), f", since {reason}.")
+        remedy = (
+            "Convert the model alone, calibrate on its logits, and keep the predictor's graph in float32, as the "
+            'manual shows under "Float16".'
+        )
+        raise ConformalError(cause, remedy, kind="unsafe-precision")
 
 
 def _predictor_inputs(predictor: ConformalPredictor, example: Any) -> dict[str, Tensor]:

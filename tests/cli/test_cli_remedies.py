@@ -240,7 +240,7 @@ def test_the_commands_have_words_for_every_action_and_argument():
 
 def test_the_commands_words_name_options_that_exist():
     named = set(re.findall(r"--[\w-]+", " ".join([*FLAGS.values(), *ACTIONS.values(), *REMEDIES.values()])))
-    assert named - {word for line in command_lines() for word in line.split()} <= {"--precision"}
+    assert named - {word for line in command_lines() for word in line.split()} == set()
 
 
 def test_errors_and_warnings_keep_their_parts_in_another_process():

@@ -18,9 +18,12 @@ _MEANINGS = {
 
 def run(args: argparse.Namespace) -> None:
     predictor = load_predictor(args)
-    inputs = export_onnx(predictor, args.output)
+    inputs = export_onnx(predictor, args.output, precision=args.precision)
 
-    print(f"Wrote {args.output}. On simulated rows, onnxruntime gives the same sets as PyTorch.")
+    if args.precision == "float16":
+        print(f"Wrote {args.output}, which may be converted to float16. On simulated rows, its sets hold PyTorch's.")
+    else:
+        print(f"Wrote {args.output}. On simulated rows, onnxruntime gives the same sets as PyTorch.")
     for name, kind in inputs.items():
         print(f"Input {name}, {kind}: {_MEANINGS[name]}.")
     print(f"Output sets, bool [batch, {predictor.num_classes}]: whether each class is in the row's set.")

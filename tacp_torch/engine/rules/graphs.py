@@ -12,15 +12,16 @@ from tacp_torch.engine.rules.wrappers import ByGroup, Weighted, locate
 from tacp_torch.ops.placement import may_read
 
 _LEAST_LOG_PROB = -2048.0  # below every finite floor, even in float64
+_LEAST_MARGIN = 2**-5  # in float16, one step for a logit under 64
 _LARGEST_GAP = 64  # between a row's top logit and one whose probability still matters to a threshold
 
 
-def rule_for_export(calibration: Calibration) -> Rule:
-    """What stands in for `calibration.rule`."""
+def rule_for_export(calibration: Calibration, precision: torch.dtype) -> Rule:
+    """What stands in for `calibration.rule`, in a graph that may be run in `precision`."""
     kernel, ids = calibration.kernel, calibration.group_ids
-    drift = _drift(kernel.definition)
+    drift = _drift(kernel.definition, precision)
     if isinstance(kernel, Floor):
-        kernel = _exported_floor(kernel, drift)
+        kernel = _exported_floor(kernel, drift, precision)
     elif drift:
         kernel = Widened(kernel, drift)
     rule = kernel if calibration.weighted is None else Weighted(kernel, calibration.weighted)
@@ -31,14 +32,30 @@ def rule_for_export(calibration: Calibration) -> Rule:
     return ByGroup(rule, ids)
 
 
-def _drift(definition: Definition) -> float:
+def unsafe_in_float16(calibration: Calibration) -> str | None:
+    """Why no margin keeps the sets in float16. Only a floor compares numbers that float16 holds to a known error."""
+    method, definition = calibration.method, calibration.kernel.definition
+    if calibration.scaling is not None:
+        return "its scaling multiplies the rounding of the logits"
+    if calibration.weighted is not None:
+        return "its sums of weights need more digits"
+    if method.scorer.traits.at_places is not None or definition.uses_ranks or method.max_size is not None:
+        return "it depends on ranks, which rounding reorders"
+    if method.are_probs:
+        return "it takes probabilities, and small ones round to 0"
+    if not isinstance(calibration.kernel, Floor):
+        return "the rounding of a score of your own is not known"
+    return None
+
+
+def _drift(definition: Definition, precision: torch.dtype) -> float:
     """The share by which a logit, over the temperature, may differ from what calibration computed."""
     roundings = 0
-    if definition.settings.dtype == torch.float64:  # it may be narrowed
+    if definition.settings.dtype != precision:  # it is narrowed
         roundings += 1
     if "temperature" in definition.setting:  # a product with 1 / T rounds in its own way, and so did the quotient
         roundings += 2
-    return roundings * torch.finfo(torch.float32).eps / 2
+    return roundings * torch.finfo(precision).eps / 2
 
 
 def _size_of_top(logits: Tensor) -> Tensor:
@@ -89,9 +106,11 @@ class ExportedFloor(Kernel):
         return ExportedFloor(self.definition.at_groups(places), high, low, self.drift)
 
 
-def _exported_floor(kernel: Floor, drift: float) -> ExportedFloor:
+def _exported_floor(kernel: Floor, drift: float, precision: torch.dtype) -> ExportedFloor:
     floors = kernel.floors.clamp(2 * _LEAST_LOG_PROB, 1)
     floors = floors - 4 * drift * (floors.abs() + 4)  # for the gap, and for the arithmetic of the log-softmax
+    if precision == torch.float16:
+        floors = floors.minimum(kernel.floors - _LEAST_MARGIN).clamp(min=4 * _LEAST_LOG_PROB)
     high = floors.half().to(floors.dtype)
     rest = floors - high
     step = (rest.abs() * torch.finfo(torch.float16).eps).clamp(min=2**-24)

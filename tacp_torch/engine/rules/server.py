@@ -23,12 +23,15 @@ class Server:
 
     Args:
         trial_shape: `[T]` after a calibration with a mask `[T, N]`, or else `[]`.
+        exported_in: The lowest precision that an exported graph must be safe in.
 
     Attributes:
         front: The dimensions that users see in front of a threshold: any trials, and any groups of rows.
     """
 
-    def __init__(self, calibration: Calibration, trial_shape: tuple[int, ...]) -> None:
+    def __init__(
+        self, calibration: Calibration, trial_shape: tuple[int, ...], exported_in: torch.dtype = torch.float32
+    ) -> None:
         self.calibration, self.trial_shape = calibration, trial_shape
         self.num_classes, self.are_probs = calibration.kept.num_classes, calibration.method.are_probs
         self.dtype, self.device = calibration.thresholds.values.dtype, calibration.thresholds.values.device
@@ -39,7 +42,7 @@ class Server:
         self._row_bytes = (64 if self._by_row else 24) * self._entries
 
         # A predictor's `allow_empty` and `validate_args` may change at any time, so there is a rule for each case.
-        exported = rule_for_export(calibration)
+        exported = rule_for_export(calibration, exported_in)
         both = (False, True)
         self._checked = [calibration.served(allow_empty=each, checked=True) for each in both]
         self._unchecked = [calibration.served(allow_empty=each, checked=False) for each in both]

@@ -56,6 +56,7 @@ class Storage(Part):
     group_ids: Tensor | None
     unknown: Tensor | None
     row_summary: RowSummary | None = None
+    _exported_in = torch.float32
     _stored: Stored | None = None
     _ordered: tuple[Calibration, OrderedScores] | None = None
 
@@ -84,6 +85,11 @@ class Storage(Part):
         """Read the buffers for the same method, but with these parts. A replica of a predictor has its own."""
         self._method = method
 
+    def export_in(self, precision: torch.dtype) -> None:
+        """From now on, give exported graphs the margin that this `precision` needs. Eager sets stay as they are."""
+        self._exported_in = precision
+        self._swap(self._buffers)
+
     def unchanged(self) -> Server | None:
         """What was last read, unless something else has replaced the buffers or written to them."""
         stored = self._stored
@@ -97,7 +103,7 @@ class Storage(Part):
         buffers: Any = self._buffers
         if not buffers["limits"].numel():
             raise RuntimeError("The predictor is not calibrated. Call `predictor.calibrate(logits, labels)` first.")
-        stored = _read(method, buffers)
+        stored = self._read(method, buffers)
         if can_check(stored.limits):
             self._stored = stored
         return stored.server
@@ -139,12 +145,18 @@ class Storage(Part):
             buffers["method"] = constant(list(text), tensors["limits"], torch.uint8)
             stored = None
             if tensors["limits"].numel():  # the parts may have been moved or loaded, so they are wrapped anew
-                stored = _read(replace(self._method), buffers, shares_threshold)
+                stored = self._read(replace(self._method), buffers, shares_threshold)
         summary = tensors.get("row_summary", self.row_summary)
         vars(self).update(_buffers=buffers, _stored=stored, _ordered=None, row_summary=summary)
         if stored is not None:
             for part in self._method.parts():
                 freeze(part)
+
+    def _read(self, method: Method, buffers: Mapping[str, Any], shares_threshold: bool = False) -> Stored:
+        limits = buffers["limits"]
+        trial_shape = limits.shape[: -1 if buffers["group_ids"] is None else -2]
+        calibration = from_tensors(method, buffers, shares_threshold)
+        return Stored(Server(calibration, tuple(trial_shape), self._exported_in), limits, stamp(limits))
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "Storage":
         limits = self.limits
@@ -194,13 +206,6 @@ class Storage(Part):
         self._description.check(bytes(incoming["method"].tolist()), [name for name in EXTRAS if name in incoming])
         if "weights" in incoming and incoming["weights"].dtype != torch.float64:
             raise RuntimeError("The calibration's weights were rounded. Convert only the model's, or calibrate again.")
-
-
-def _read(method: Method, buffers: Mapping[str, Any], shares_threshold: bool = False) -> Stored:
-    limits = buffers["limits"]
-    trial_shape = limits.shape[: -1 if buffers["group_ids"] is None else -2]
-    calibration = from_tensors(method, buffers, shares_threshold)
-    return Stored(Server(calibration, tuple(trial_shape)), limits, stamp(limits))
 
 
 def _copy(tensor: Tensor | None) -> Tensor | None:
