@@ -2,8 +2,8 @@
 
     python benchmarks/device_ops.py
 
-With checks off, the counts come from fake CUDA tensors. With checks on, trials read the device in order to skip
-work, so they run on simulated logits on the CPU, by the path that a GPU takes and under a 16 GB GPU's budget.
+A forward pass is counted on fake CUDA tensors, with checks off. Trials read the device in order to skip work, so they
+run on simulated logits on the CPU, by the path that a GPU takes and under a 16 GB GPU's budget.
 """
 
 import argparse
@@ -22,7 +22,7 @@ FORWARD_ROWS = 256
 
 
 def count(predictor: tacp.ConformalPredictor, rows: int, classes: int, trials: int) -> tuple[Operations, ...]:
-    """The operations of `run_trials`, and of a forward pass, with checks off."""
+    """The operations of `run_trials`, and of a forward pass, on tensors that cannot be read and with checks off."""
     predictor = copy.deepcopy(predictor)
     predictor.validate_args = False
     with fake_cuda() as device:
@@ -36,6 +36,15 @@ def count(predictor: tacp.ConformalPredictor, rows: int, classes: int, trials: i
         with Operations() as in_forward:
             predictor(batch)
     return in_trials, in_forward
+
+
+def count_trials(predictor: tacp.ConformalPredictor, validate_args: bool, *pool: torch.Tensor) -> Operations:
+    """The operations of `run_trials` on the logits, labels and splits of `pool`, by the path that a GPU takes."""
+    predictor = copy.deepcopy(predictor)
+    predictor.validate_args = validate_args
+    with plain_path(), tacp.memory_budget(2048), Operations(as_device=True) as operations:
+        tacp.run_trials(predictor, *pool)
+    return operations
 
 
 def methods(counts: torch.Tensor) -> dict[str, tacp.ConformalPredictor]:
@@ -72,19 +81,18 @@ def main(argv: Sequence[str] | None = None) -> None:
     print(
         f"{args.trials} trials on {args.rows:,} × {args.classes:,} simulated logits; forward on {FORWARD_ROWS} rows.\n"
     )
-    print("| Method | Trials: operations | GB | Waits | Checks off: operations | GB | Forward: operations | MB |")
-    print(f"|---|{'--:|' * 7}")
+    print(
+        "| Method | Trials: operations | GB | Waits | Checks off: operations | GB | Waits | Forward: operations | MB |"
+    )
+    print(f"|---|{'--:|' * 8}")
     whole, batch = logits.nbytes / 10**9, logits[:FORWARD_ROWS].nbytes / 10**6
-    print(f"| One read of the logits | 1 | {whole:.1f} | | | | 1 | {batch:.1f} |")
+    print(f"| One read of the logits | 1 | {whole:.1f} | | | | | 1 | {batch:.1f} |")
     warnings.simplefilter("ignore", tacp.ConformalWarning)
     for name, predictor in methods(counts).items():
-        unchecked, forward = count(predictor, args.rows, args.classes, args.trials)
-        with plain_path(), tacp.memory_budget(2048), Operations(as_device=True) as checked:
-            tacp.run_trials(predictor, logits, labels, splits)
-        print(
-            f"| {name} | {cells(checked)} | {checked.syncs} | {cells(unchecked)} | {cells(forward, 10**6)} |",
-            flush=True,
-        )
+        _, forward = count(predictor, args.rows, args.classes, args.trials)
+        both = (count_trials(predictor, checks, logits, labels, splits) for checks in (True, False))
+        in_trials = " | ".join(f"{cells(found)} | {found.syncs}" for found in both)
+        print(f"| {name} | {in_trials} | {cells(forward, 10**6)} |", flush=True)
     for score in ("LAC", "APS") if contestants.has("torchcp") else ():
         run, peer = (
             contestants.torchcp(logits, labels, score, False),
@@ -96,7 +104,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         with Operations() as forward:
             peer.predict_with_logits(logits[:FORWARD_ROWS])
         one.kernels, one.bytes = one.kernels * args.trials, one.bytes * args.trials
-        print(f"| TorchCP {score}, one trial × {args.trials} | {cells(one)} | | | | {cells(forward, 10**6)} |")
+        print(f"| TorchCP {score}, one trial × {args.trials} | {cells(one)} | | | | | {cells(forward, 10**6)} |")
 
 
 if __name__ == "__main__":

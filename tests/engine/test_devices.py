@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from device_ops import count
+from device_ops import count, count_trials
 from methods import HEAD, PENALTIES, QUANTILES, SCORES, build, simulate
 from timing.counting import Operations, fake_cuda, plain_path
 
@@ -13,6 +13,7 @@ PARTS = [
     *(("APS", penalty, quantile) for quantile, penalty in zip(QUANTILES, ["TACP", "none"] * 5, strict=False)),
     ("PAS", "SoftTACP", "Clustered"),
 ]
+WIDE = [3000 // rank for rank in range(1, 301)]
 
 
 def exercise(predictor, device):
@@ -30,7 +31,7 @@ def exercise(predictor, device):
 
 
 @pytest.mark.parametrize("parts", PARTS, ids="-".join)
-def test_every_path_runs_on_fake_cuda_without_waiting(parts):
+def test_every_path_runs_on_a_device_that_cannot_be_read(parts):
     budget = {"size_budget": 2, "allow_empty": False} if parts[1] == "SoftTACP" else {}
     predictor = build(*parts, validate_args=False, **budget)
     with fake_cuda() as device, Operations() as operations:
@@ -56,6 +57,31 @@ def test_without_its_shortcuts_a_cpu_runs_the_operations_of_a_gpu(score, classes
     assert operations_on("cpu") != on_gpu
     with plain_path():
         assert operations_on("cpu") == on_gpu
+
+
+@pytest.mark.filterwarnings("ignore::tacp_torch.ConformalWarning")
+@pytest.mark.parametrize("parts", [("LAC",), ("APS",), ("APS", "TACP")], ids="-".join)
+def test_trials_skip_the_same_work_with_checks_off_and_wait_no_more_for_more_trials(parts):
+    logits, labels, _ = simulate(2000, WIDE)
+    score = getattr(tacp, parts[0])()
+    predictor = tacp.ConformalPredictor(score, tacp.TACP(WIDE) if "TACP" in parts else None)
+
+    def counted(checks, trials):
+        return count_trials(predictor, checks, logits, labels, tacp.random_splits(2000, trials=trials))
+
+    checked, unchecked = counted(True, 60), counted(False, 60)
+    assert unchecked.bytes < 1.1 * checked.bytes
+    assert 0 < unchecked.syncs == counted(False, 20).syncs < checked.syncs
+
+
+@pytest.mark.parametrize("parts", PARTS, ids="-".join)
+def test_serving_and_feeding_never_wait_with_checks_off_even_if_they_could(parts):
+    logits, labels, _ = simulate(200)
+    predictor = build(*parts, validate_args=False).calibrate(logits, labels)
+    with plain_path(), Operations(as_device=True) as operations:
+        predictor(logits)
+        tacp.Calibrator(predictor).update(logits, labels)
+    assert (operations.syncs, operations.kernels > 0) == (0, True)
 
 
 def test_the_count_of_waits_would_notice_one():

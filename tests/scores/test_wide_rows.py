@@ -50,7 +50,7 @@ def test_every_way_of_counting_counts_the_sets_that_are_built(parts, quantile, m
 @pytest.mark.parametrize(
     ("quantile", "kind"), [("Standard", tacp.SoftTACP), ("bands", tacp.TACP), ("TailAware", tacp.TACP)]
 )
-@pytest.mark.parametrize("megabytes", [16, 256])
+@pytest.mark.parametrize("megabytes", [2, 256])
 def test_trials_that_each_have_their_own_lam_count_the_sets_that_are_built(quantile, kind, megabytes):
     (logits, labels, u), splits = simulate(200, COUNTS), tacp.random_splits(200, trials=40)
     penalty = kind(COUNTS, lam=[0.0002 * 1.15**step for step in range(60)], k_r=[0, 1])

@@ -232,7 +232,7 @@ def test_per_class_metrics_add_no_int64_by_index():
     np.testing.assert_equal(found.numpy(), [0.5, math.nan])
 
 
-@pytest.mark.parametrize(("score", "most"), [("LAC", 10), ("APS", 24)])
+@pytest.mark.parametrize(("score", "most"), [("LAC", 8), ("APS", 19)])
 def test_a_forward_pass_is_a_few_operations(score, most):
     """With checks off, five of them give the full set to a row with a NaN."""
     assert count(build(score), 100, 1000, 2)[1].kernels <= most
