@@ -63,8 +63,8 @@ class ConformalPredictor(Part):
         inputs: "logits", or "probs" for probabilities.
         class_dim: The dimension of the logits, and so of the sets, that runs over classes.
         allow_empty: If false, an empty set gets the most likely label, and any that tie with it.
-        validate_args: Check values and warn about the data, which waits for the device. If false, a row with a
-            NaN gets the full set.
+        validate_args: Check values and warn about the data. If false, a prediction never waits for the device,
+            and a row with a NaN gets the full set.
         seed: For calibration's draws and inner splits.
         class_names: What the classes are called, in the order of the logits. They are saved with the predictor.
         scaling: A `ClassScaling`, which is applied before the score. Unless you have fitted it, each calibration fits
@@ -73,7 +73,7 @@ class ConformalPredictor(Part):
             then cover 1 − α of all rows, these included; other quantiles keep their promise for the known classes.
         max_size: Only so many of a row's labels, those with the lowest scores before any penalty, can be in its set.
             The guarantee is unchanged. If this or `unknown_index` puts it out of reach, calibration raises an
-            `OutOfReachError`; finding that out waits for the device.
+            `OutOfReachError`.
 
     >>> from tacp_torch import LAC
     >>> probs = torch.tensor([[0.7, 0.2, 0.1]] * 9)
@@ -167,7 +167,7 @@ class ConformalPredictor(Part):
             weights: For inputs that will shift: each row's likelihood in deployment over that in calibration, up to
                 a common factor. Prediction then needs the new rows' weights, on the same scale.
             groups: An integer for each row, such as its site. The method is calibrated within each group, and
-                prediction needs the new rows' groups. Finding the groups waits for the device.
+                prediction needs the new rows' groups.
         """
         classes = self.calibration.built_for
         rows, lead = as_labelled(logits, labels, u, weights, groups, self.class_dim, classes, self.validate_args)
