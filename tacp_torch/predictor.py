@@ -253,7 +253,7 @@ class ConformalPredictor(Part):
         server, batch = self._checked_batch(logits, u, weights, groups, weighs=True)
         batch = server.with_draws(batch, generator)
         if smoothed:
-            batch = batch._replace(ties=fresh_draws(batch.values, server.dtype, generator))
+            batch.ties = fresh_draws(batch.values, server.dtype, generator)
         ordered = self.calibration.ordered(server.calibration).to(logits.device)
         p_values = server.floats(partial(p_values_of, server.calibration, ordered), batch)
         return server.restore(p_values, logits, self.class_dim)

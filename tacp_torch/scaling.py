@@ -140,11 +140,11 @@ def rescaled(logits: Tensor, floor: Tensor, slope: Tensor, offset: Tensor) -> Te
     A masked label is carried as NaN, which keeps it out of the mean. That is several times quicker than a bool mask.
     """
     gaps = logits - logits.amax(-1, keepdim=True)
-    marks = (gaps - gaps).detach()  # 0, or NaN for a masked label
+    marks = gaps - gaps  # 0, or NaN for a masked label
     floored = gaps.clamp_min_(floor).add_(marks)
-    counted = marks.add_(1).nan_to_num_(0)
-    mean = floored.nan_to_num(0).sum(-1, keepdim=True) / counted.sum(-1, keepdim=True)
-    return (floored - mean).mul_(slope).add_(offset).nan_to_num_(-math.inf, math.inf, -math.inf)
+    counted = marks.add_(1).nan_to_num_()
+    mean = floored.nan_to_num().sum(-1, keepdim=True) / counted.sum(-1, keepdim=True)
+    return floored.sub(mean).mul_(slope).add_(offset).nan_to_num_(-math.inf, math.inf, -math.inf)
 
 
 def _check_rows(logits: Tensor, labels: Tensor) -> None:

@@ -194,9 +194,7 @@ def _count_sets(method: Method, calibration: Calibration, values: Tensor, true: 
     rule = calibration.served(allow_empty=method.allow_empty, checked=method.validate_args)
     for part in row_chunks(values, true.u) if len(values) else ():
         own = true.select(part)
-        batch = Batch(
-            values[part].to(own.u.dtype).contiguous(), method.are_probs, own.u[:, None], own.weights, own.groups
-        )
+        batch = Batch(values[part].to(own.u.dtype), method.are_probs, own.u[:, None], own.weights, own.groups)
         sets = rule.sets(batch).reshape(batch.values.shape)
         covers[part] = is_covered(sets, own.labels)
         members = members + sets.count_nonzero()

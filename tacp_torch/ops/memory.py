@@ -54,13 +54,18 @@ def _share_of(device: torch.device) -> int:
     return max(min(memory // 8, (memory - torch.cuda.memory_allocated(device)) // 2), _LEAST)
 
 
+def is_small(size: int) -> bool:
+    """Whether `size` bytes make one chunk on any device, so that there is no need to ask it."""
+    return _budget is None and size <= _LEAST // 3
+
+
 def chunks(count: int, bytes_each: int, like: Tensor | None = None, *, cached: bool = True) -> list[slice]:
     """Slices over `count` items that need `bytes_each` on the device of `like`; at least one, even for no items.
 
     A chunk takes a third of the budget, since chunks nest and `run_trials` keeps scores between its passes.
     Chunks that are to be `cached` are cut, on a CPU, to its cache.
     """
-    if _budget is None and 0 < count * bytes_each <= _LEAST // 3:  # no need to ask the device
+    if count and is_small(count * bytes_each):
         return [slice(0, count)]
     room = budget(like) // 3
     if cached and like is not None and count * bytes_each > _CACHE and on_host(like):

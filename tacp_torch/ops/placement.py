@@ -52,8 +52,11 @@ def stamp(tensor: Tensor) -> tuple[int, int] | None:
 
 def is_unchanged(buffer: Tensor, earlier: Tensor, earlier_stamp: tuple[int, int] | None) -> bool:
     """Whether `buffer` is still that `earlier` tensor, with its values. An export puts a stand-in in its place."""
-    same = buffer is earlier or torch.compiler.is_exporting()
-    return same and (torch.compiler.is_dynamo_compiling() or stamp(earlier) == earlier_stamp)
+    if buffer is not earlier and not torch.compiler.is_exporting():
+        return False
+    if torch.compiler.is_dynamo_compiling() or earlier_stamp is None:
+        return True
+    return (earlier.data_ptr(), earlier._version) == earlier_stamp
 
 
 def constant(values: Any, like: Tensor, dtype: torch.dtype | None = None) -> Tensor:

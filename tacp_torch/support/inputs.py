@@ -74,19 +74,21 @@ def working_dtype(logits: Tensor) -> torch.dtype:
 
 def as_rows(logits: Tensor, class_dim: int, num_classes: int | None, prefix: str = "") -> tuple[Tensor, torch.Size]:
     """`logits` as `[N, K]`, and the shape that N stands for."""
-    if not -logits.ndim <= class_dim < logits.ndim:
-        raise ValueError(f"`{prefix}logits` of shape {list(logits.shape)} have no dimension `class_dim={class_dim}`.")
-    found = logits.shape[class_dim]
+    shape = logits.shape
+    if not -len(shape) <= class_dim < len(shape):
+        raise ValueError(f"`{prefix}logits` of shape {list(shape)} have no dimension `class_dim={class_dim}`.")
+    found = shape[class_dim]
     if found < 2 or (num_classes is not None and found != num_classes):
         binary = found == 1 or (logits.ndim == 1 and num_classes == 2)
         remedy = "Check that the model, `class_counts` and calibration share their classes, or set `class_dim`."
         raise ValueError(
-            f"`{prefix}logits` of shape {list(logits.shape)} have {found} classes in dimension {class_dim}, but "
+            f"`{prefix}logits` of shape {list(shape)} have {found} classes in dimension {class_dim}, but "
             f"{num_classes or 'at least 2'} are expected. {_TWO_COLUMNS if binary else remedy}"
         )
     if class_dim != -1:
         logits = logits.movedim(class_dim, -1)
-    return logits if logits.ndim == 2 else logits.reshape(-1, found), logits.shape[:-1]
+        shape = logits.shape
+    return logits if len(shape) == 2 else logits.reshape(-1, found), shape[:-1]
 
 
 def as_labelled_rows(

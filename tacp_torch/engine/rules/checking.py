@@ -6,7 +6,7 @@ from torch import Tensor
 
 from tacp_torch.engine.rules.rule import Batch
 from tacp_torch.engine.rules.wrappers import locate
-from tacp_torch.support.inputs import check_draws, check_values, look_like_probs, not_probabilities, working_dtype
+from tacp_torch.support.inputs import check_draws, check_values, look_like_probs, not_probabilities
 from tacp_torch.support.messages import Argument, Message
 from tacp_torch.support.rowwise import bad_weights, check_row_weights
 from tacp_torch.support.warning import warn
@@ -17,7 +17,7 @@ _FEWEST_ENTRIES = 6  # fewer logits can look like probabilities by chance
 def check_batch(batch: Batch, group_ids: Tensor | None) -> None:
     """Only what looks suspicious is looked at again, to say what is wrong."""
     values = batch.values
-    total = values.amax(-1).sum(dtype=working_dtype(values))  # not finite after a NaN, a +∞ or a row of −∞
+    total = values.amax(-1).float().sum()  # not finite after a NaN, a +∞ or a row of −∞
     for suspects in _other_suspects(batch, group_ids):
         total = total.masked_fill(suspects.any(), math.nan)
     tops = float(total)

@@ -15,7 +15,7 @@ class Kernel(Rule):
         self.definition = definition
 
     def sets(self, batch: Batch) -> Tensor:
-        rows = Rows(batch.values, batch.u, batch.are_probs)
+        rows = Rows(batch.values.contiguous(), batch.u, batch.are_probs)
         return self.left_out(self.definition.scored(rows)).logical_not_()
 
     def left_out(self, scored: Scored) -> Tensor:

@@ -11,7 +11,6 @@ from torch import Tensor
 from tacp_torch.engine.rules.definition import Definition
 from tacp_torch.engine.rules.dense import Kernel
 from tacp_torch.engine.rules.rule import Batch
-from tacp_torch.ops.counting import exceeds
 from tacp_torch.scores.scorer import SLACK
 
 
@@ -24,7 +23,7 @@ class Floor(Kernel):
 
     def sets(self, batch: Batch) -> Tensor:
         logits = batch.values if self.temperature is None else batch.values / self.temperature
-        return exceeds(self.floors, logits.log_softmax(-1)).logical_not_()  # so that a NaN is never out
+        return logits.log_softmax(-1).lt(self.floors).logical_not_()  # so that a NaN is never out
 
     def at_groups(self, places: Tensor) -> "Floor":
         return Floor(self.definition.at_groups(places), self.floors.index_select(-2, places))

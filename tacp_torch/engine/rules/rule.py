@@ -1,12 +1,13 @@
 """A rule: all that decides a set. It is built once, when a predictor is calibrated or loaded, and never changed."""
 
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from dataclasses import dataclass
 
 from torch import Tensor
 
 
-class Batch(NamedTuple):
+@dataclass(slots=True)
+class Batch:
     """n rows that want their sets."""
 
     values: Tensor  # [n, K]

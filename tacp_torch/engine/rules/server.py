@@ -12,7 +12,7 @@ from tacp_torch.engine.rules.checking import check_batch
 from tacp_torch.engine.rules.graphs import rule_for_export
 from tacp_torch.engine.rules.rule import Batch
 from tacp_torch.ops.draws import fresh_draws
-from tacp_torch.ops.memory import check_output, chunks
+from tacp_torch.ops.memory import check_output, chunks, is_small
 from tacp_torch.ops.placement import can_check, in_export
 from tacp_torch.support.inputs import as_draws, as_rows
 from tacp_torch.support.rowwise import as_groups, as_weights, check_given
@@ -76,10 +76,13 @@ class Server:
             rules = self._exported
         else:
             rules = self._unchecked
-        rule, batch = rules[bool(allow_empty)], self.with_draws(batch, generator)
-        if not checked and not can_check(batch.values):  # a graph takes the rows whole, since their number may vary
-            return rule.sets(self._converted(batch))
-        return self._in_chunks(rule.sets, batch, self._row_bytes, 1)
+        rule = rules[1 if allow_empty else 0]
+        if self._uses_draws:
+            batch = self.with_draws(batch, generator)
+        # A graph takes the rows whole, since their number may vary.
+        if (checked or can_check(batch.values)) and not is_small(batch.values.shape[0] * self._row_bytes):
+            return self._in_chunks(rule.sets, batch, self._row_bytes, 1)
+        return rule.sets(self._converted(batch))
 
     def floats(self, work: Callable[[Batch], Tensor], batch: Batch) -> Tensor:
         """`[T, n, K]`: the scores or other numbers that `work` gives for any of the rows."""
@@ -108,9 +111,9 @@ class Server:
         return part.expand(-1, -1, self.num_classes).reshape(*self.front, self.num_classes)
 
     def _converted(self, batch: Batch) -> Batch:
-        if batch.values.dtype == self.dtype and batch.values.is_contiguous():
+        if batch.values.dtype == self.dtype:
             return batch
-        return batch.with_values(batch.values.to(self.dtype).contiguous(), batch.are_probs)
+        return batch.with_values(batch.values.to(self.dtype), batch.are_probs)
 
     def _in_chunks(self, work: Callable[[Batch], Tensor], batch: Batch, row_bytes: int, entry_bytes: int) -> Tensor:
         values = batch.values

@@ -85,7 +85,7 @@ class Scaled(Rule):
 
     def sets(self, batch: Batch) -> Tensor:
         logits = batch.values.log() if batch.are_probs else batch.values
-        logits = rescaled(logits, self.floor, self.slope, self.offset)
+        logits = rescaled(logits.contiguous(), self.floor, self.slope, self.offset)
         return self.inner.sets(batch.with_values(logits, are_probs=False))
 
 
