@@ -149,6 +149,7 @@ class Bench:
         split = self.splits[0]
         calibration, test = (self.logits[split], self.labels[split]), self.logits[~split]
         ours = {
+            "LAC": ConformalPredictor(tacp.LAC()),
             "APS": ConformalPredictor(tacp.APS()),
             "APS, TACP": ConformalPredictor(tacp.APS(), tacp.TACP(self.counts)),
             "PAS, six bands": self.predictors()["PAS, six bands"],

@@ -30,7 +30,7 @@ class Places:
     @property
     def mass_below(self) -> Tensor:
         """The probability of the labels that rank worse, which float32 holds however small it gets."""
-        return torch.nn.functional.pad(self.prob, (1, -1)).cumsum(-1)  # shifted up by one place
+        return torch.constant_pad_nd(self.prob, (1, -1)).cumsum(-1)  # shifted up by one place
 
     def leaders(self) -> tuple[Tensor, Tensor, Tensor]:
         """The largest probability, the second largest, and 1 − the largest as the sum of the others."""

@@ -58,7 +58,7 @@ class APS(RankScore):
 
 
 def _aps_less_one(at: Places) -> Tensor:
-    return at.prob * (at.u - 1) - at.mass_below
+    return (at.prob * (at.u - 1)).sub_(at.mass_below)
 
 
 class Regularised(RankScore):

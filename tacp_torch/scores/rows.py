@@ -62,6 +62,8 @@ class Rows:
 
     def as_scored(self, temperature: Tensor | None, randomized: bool, *, copy: bool) -> "Rows":
         """The rows as a score with these options sees them. It may write to a `copy` with no effect on others."""
+        if not copy and temperature is self.temperature and randomized == self.randomized:
+            return self
         if copy:
             rows = Rows(self.values.clone(), self.u.clone() if randomized else None, self.are_probs, temperature)
             rows.order = {name: tensor.clone() for name, tensor in self.order.items()}

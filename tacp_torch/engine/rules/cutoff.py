@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from tacp_torch.engine.rules.definition import Definition
 from tacp_torch.engine.rules.dense import Kernel
@@ -62,7 +61,7 @@ class Cutoff(Kernel):
             return searched_cutoffs(scored, is_out)
         ranks = rows.falling_ranks() if self.definition.reads_ranks else None
         count = count_flags(is_out(scored.by_place(), ranks)).unsqueeze(-1)
-        return take(pad(rows.rising, (1, 0), value=math.nan), count)
+        return take(torch.constant_pad_nd(rows.rising, (1, 0), math.nan), count)
 
 
 def cutoff_for(definition: Definition, subset_of_class: Tensor | None) -> Cutoff | None:
