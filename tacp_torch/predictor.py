@@ -371,33 +371,32 @@ class ConformalPredictor(Part):
         It prints as the table of `tacp inspect`. The bands are the quantile's, or else six by the class counts. Where
         a band's classes differ, as under `PartialPooling`, it holds their median and prints their range.
         """
-        thresholds = self.thresholds
-        bands = bands_of(self, thresholds)
-        if bands is None:
-            name = type(self.quantile).__name__
-            raise TypeError(f"{name} has no bands; PartitionWise, PartialPooling, CoverageFloor and TailAware do.")
-        by_class = ByClass(thresholds, self.calibration.lam, self.calibration.rows_by_class())
-        numbers = getattr(self.quantile, "group_index", bands.of_class)  # in which `PartitionWise` numbers a head 1
-        summary = summarise_bands(by_class, numbers)
-        if not self.calibration.trial_shape:
-            summary.table = band_table(by_class, bands, promises_of(method_of(self)), self.group_ids)
-        return summary
+        ids = self.group_ids
+        return band_summary_of(self, None if ids is None else [str(number) for number in ids.tolist()])
 
     def extra_repr(self) -> str:
         shown, defaults = {"alpha": self.alpha}, self.defaults()
         for name, value in self.arguments().items():
             if name not in ("score", "penalty", "quantile", "scaling") and value != defaults.get(name):
                 shown[name] = value
-        text = ", ".join(f"{name}={value!r}" for name, value in shown.items())
-        limits = self.calibration.limits
+        return ", ".join([*(f"{name}={value!r}" for name, value in shown.items()), *self._state_in_words()])
+
+    def _state_in_words(self) -> list[str]:
+        state = self.calibration
         if not self.is_calibrated:
-            return f"{text}, not calibrated"
-        text += ", with weights" * self.needs_weights
-        if limits.ndim > 1 or limits.is_meta or type(limits) is not Tensor:
-            trials = "".join(f" for {count} trials" for count in self.calibration.trial_shape)
-            return f"{text}, calibrated{trials}" + f" in {limits.shape[-2:][0]} groups" * (self.group_ids is not None)
-        tuned = ", ".join(f"{name}={float(self.tuned[name]):g}" for name in self.calibration.grid.varying)
-        return f"{text}, calibrated on {int(self.calibration.used.sum())} rows" + (tuned and f", tuned {tuned}")
+            return ["not calibrated"]
+        words = ["with weights"] if self.needs_weights else []
+        if state.limits.ndim > 1 or state.limits.is_meta or type(state.limits) is not Tensor:
+            calibrated = "calibrated"
+            if state.trial_shape:
+                calibrated += f" for {state.trial_shape[0]} trials"
+            if state.group_ids is not None:
+                calibrated += f" in {len(state.group_ids)} groups"
+            return [*words, calibrated]
+        words.append(f"calibrated on {int(state.used.sum())} rows")
+        if state.grid.varying:
+            words.append("tuned " + ", ".join(f"{name}={float(self.tuned[name]):g}" for name in state.grid.varying))
+        return words
 
     def _server(self) -> Server:
         storage: Any = self._modules["calibration"]  # several times quicker than the attribute
@@ -471,6 +470,21 @@ def _bind(predictor: ConformalPredictor) -> None:
 
 def calibration_of(predictor: ConformalPredictor) -> Calibration:
     return (predictor.calibration.unchanged() or predictor.calibration.read(method_of(predictor))).calibration
+
+
+def band_summary_of(predictor: ConformalPredictor, group_names: Sequence[str] | None) -> BandSummary:
+    """`predictor.band_summary()`, with a name for each of any groups of rows, in the order of `group_ids`."""
+    thresholds = predictor.thresholds
+    bands = bands_of(predictor, thresholds)
+    if bands is None:
+        name = type(predictor.quantile).__name__
+        raise TypeError(f"{name} has no bands; PartitionWise, PartialPooling, CoverageFloor and TailAware do.")
+    by_class = ByClass(thresholds, predictor.calibration.lam, predictor.calibration.rows_by_class())
+    numbers = getattr(predictor.quantile, "group_index", bands.of_class)  # `PartitionWise` numbers a head 1
+    summary = summarise_bands(by_class, numbers)
+    if not predictor.calibration.trial_shape:
+        summary.table = band_table(by_class, bands, promises_of(method_of(predictor)), group_names)
+    return summary
 
 
 def guarantee_message(predictor: ConformalPredictor, *, estimated_counts: bool = False) -> Message:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -52,14 +52,17 @@ def summarise_bands(by_class: ByClass, band_of_class: Tensor) -> BandSummary:
     )
 
 
-def band_table(by_class: ByClass, bands: NamedBands, promises: Sequence[Promise], group_ids: Tensor | None) -> str:
+def band_table(
+    by_class: ByClass, bands: NamedBands, promises: Sequence[Promise], group_names: Sequence[str] | None
+) -> str:
     """A line for each band, within each of any groups of rows. There must be no trials."""
     (thresholds, lam, rows), lines = by_class, []
-    for group in [...] if group_ids is None else range(len(group_ids)):
+    groups: list[tuple[Any, str]] = [(..., "")] if group_names is None else list(enumerate(group_names))
+    for group, name_of_group in groups:
         for name, members in bands.members().items():
             if not members.any():
                 continue
-            line = {} if group_ids is None else {"Group": str(int(group_ids[group]))}
+            line = {} if group_names is None else {"Group": name_of_group}
             line |= {"": name, "Classes": f"{int(members.sum()):,}", "Rows": f"{int(rows[group][members].sum()):,}"}
             line |= {"Promised": _promised(promises), "Threshold": span(thresholds[group][members].tolist())}
             if lam is not None:

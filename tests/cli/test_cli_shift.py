@@ -12,7 +12,6 @@ from files_kit import Shell
 from methods import simulate
 
 import tacp_torch as tacp
-from tacp_torch.files import group_number
 
 pytestmark = pytest.mark.filterwarnings("ignore::tacp_torch.ConformalWarning")
 COUNTS = [400, 200, 100, 50, 30, 20]
@@ -75,9 +74,7 @@ def test_groups_go_from_calibration_to_the_report(run):
 
 def test_settings_and_bands_are_printed_for_each_group_by_name(run):
     out = run("calibrate cal.csv -o p --counts counts.txt --groups-key site --quantile tail-aware").out
-    (north,) = re.findall(r"^Group (\d+) is =north\.$", out, re.M)
-    assert int(north) == group_number("=north")
-    assert [line.split()[0] for line in out.splitlines()].count(north) == 2
+    assert [line.split()[0] for line in out.splitlines()].count("=north") == 2
     out = run("calibrate cal.csv -o p --counts counts.txt --groups-key site --score lac --penalty tacp").out
     lams = re.findall(r"Settings in group (?:=north|south): .*lam=(.*?),", out)
     assert [float(lam) for lam in lams] == pytest.approx(tacp.load("p").tuned["lam"].tolist(), rel=1e-5)

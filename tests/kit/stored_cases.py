@@ -82,3 +82,13 @@ def inputs(name, rows, part=slice(None)):
     logits = rows["logits"][part].double() if "float64" in name else rows["logits"][part]
     keywords = {key: rows[key][part] for key in ("weights", "groups") if key in name}
     return logits.softmax(-1) if "probs" in name else logits, keywords | {"u": rows["u"][part]}
+
+
+def check_predictor(stored, name, predictor):
+    """The rows include those of calibration, some of which tie with a threshold."""
+    logits, given = inputs(name, stored)
+    assert torch.equal(predictor(logits, **given), stored[f"{name}/sets"])
+    assert torch.equal(predictor.with_alpha(0.3)(logits, **given), stored[f"{name}/sets_at_0.3"])
+    torch.testing.assert_close(predictor.thresholds, stored[f"{name}/thresholds"])
+    if f"{name}/p_values" in stored:
+        torch.testing.assert_close(predictor.p_values(logits, **given)[..., 100:110, :], stored[f"{name}/p_values"])

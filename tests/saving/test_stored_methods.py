@@ -2,12 +2,13 @@
 
 import gzip
 import pickle
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
-from stored_cases import inputs, uncalibrated
+from stored_cases import check_predictor, inputs, uncalibrated
 
 import tacp_torch as tacp
 
@@ -21,14 +22,7 @@ def unpickled(name):
     return pickle.loads(gzip.decompress((FOLDER / f"{name}.pickle.gz").read_bytes()))
 
 
-def check(name, predictor):
-    """The rows include those of calibration, some of which tie with a threshold."""
-    logits, given = inputs(name, STORED)
-    assert torch.equal(predictor(logits, **given), STORED[f"{name}/sets"])
-    assert torch.equal(predictor.with_alpha(0.3)(logits, **given), STORED[f"{name}/sets_at_0.3"])
-    torch.testing.assert_close(predictor.thresholds, STORED[f"{name}/thresholds"])
-    if f"{name}/p_values" in STORED:
-        torch.testing.assert_close(predictor.p_values(logits, **given)[..., 100:110, :], STORED[f"{name}/p_values"])
+check = partial(check_predictor, STORED)
 
 
 @pytest.mark.parametrize("name", NAMES)

@@ -4,13 +4,14 @@ import gzip
 import io
 import json
 import pickle
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import own_parts
 import pytest
 import torch
-from stored_cases import CLASS_NAMES, inputs, labels_for, uncalibrated_of_third_release
+from stored_cases import CLASS_NAMES, check_predictor, inputs, labels_for, uncalibrated_of_third_release
 
 import tacp_torch as tacp
 
@@ -41,14 +42,7 @@ def restored(name, way):
     return predictor
 
 
-def check(name, predictor):
-    """The rows include those of calibration, some of which tie with a threshold."""
-    logits, given = inputs(name, STORED)
-    assert torch.equal(predictor(logits, **given), STORED[f"{name}/sets"])
-    assert torch.equal(predictor.with_alpha(0.3)(logits, **given), STORED[f"{name}/sets_at_0.3"])
-    torch.testing.assert_close(predictor.thresholds, STORED[f"{name}/thresholds"])
-    if f"{name}/p_values" in STORED:
-        torch.testing.assert_close(predictor.p_values(logits, **given)[..., 100:110, :], STORED[f"{name}/p_values"])
+check = partial(check_predictor, STORED)
 
 
 def check_row_summary(name, predictor):

@@ -2,7 +2,7 @@
 
 import argparse
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -17,7 +17,7 @@ from tacp_torch.comparison.bench import mean_probabilities
 from tacp_torch.comparison.named_parts import NamedPart
 from tacp_torch.comparison.tables import printable
 from tacp_torch.files import ModelOutputs
-from tacp_torch.predictor import ConformalPredictor, guarantee_message, method_of
+from tacp_torch.predictor import ConformalPredictor, band_summary_of, guarantee_message, method_of
 from tacp_torch.support.warning import collected_warnings, warn
 
 _LINES = 40  # of settings, and of bands
@@ -47,13 +47,11 @@ def run(args: argparse.Namespace) -> None:
     rows, classes = outputs.logits.shape
     print(f"Calibrated {method} on {rows:,} rows of {classes:,} classes, and wrote {args.output}.")
     ids, names = predictor.group_ids, outputs.group_names or {}
-    groups = [None] if ids is None else [printable(names[group]) for group in ids.tolist()]
+    groups = None if ids is None else [printable(names[group]) for group in ids.tolist()]
     if predictor.tuned:
-        print(_shortened(list(_settings(predictor, groups))))
+        print(_shortened(list(_settings(predictor, groups or [None]))))
     if chosen["quantile"].is_on_bands:
-        print(_shortened(str(predictor.band_summary()).splitlines()))
-        if legend := _legend(names):
-            print(_shortened(legend))
+        print(_shortened(str(band_summary_of(predictor, groups)).splitlines()))
     estimated_counts = args.estimate_counts and bool(need_counts)
     print(in_flags(guarantee_message(predictor, estimated_counts=estimated_counts)))
 
@@ -109,12 +107,6 @@ def _settings(predictor: ConformalPredictor, groups: Sequence[str | None]) -> It
     for place, group in enumerate([None] if same else groups):
         where = "" if group is None else f" in group {group}"
         yield f"Settings{where}: " + ", ".join(f"{name}={values[place]:g}" for name, values in tuned.items()) + "."
-
-
-def _legend(group_names: Mapping[int, str]) -> list[str]:
-    """The table of bands gives each group of rows by its number, which is all that a predictor knows of it."""
-    named = {number: name for number, name in sorted(group_names.items()) if name != str(number)}
-    return [f"Group {number} is {printable(name)}." for number, name in named.items()]
 
 
 def _shortened(lines: Sequence[str]) -> str:
