@@ -5,48 +5,65 @@ that would change is replaced by a few that float16 holds exactly, and by nodes 
 from a zero that depends on the logits, or the runtime would work them out once and round the result.
 """
 
-from collections.abc import Iterator
 from itertools import count
 from typing import Any
 
 import numpy as np
 import onnx
 from onnx import helper, numpy_helper
+from onnx.reference import ReferenceEvaluator
+from onnxscript.optimizer import remove_unused_nodes
 
 _STEP = 2.0**-11  # float16 has 11 significant bits
 
 
-def protect_constants(graph: onnx.GraphProto, logits: str, row_inputs: list[str]) -> None:
-    """Change the nodes of `graph` that follow from the values named `logits` and `row_inputs`. A model's stay."""
+def protect_constants(model: onnx.ModelProto, logits: str, row_inputs: list[str]) -> None:
+    """Change the nodes that follow from the values named `logits` and `row_inputs`. A network's stay as they are."""
+    graph = model.graph
     for node in reversed(graph.node):  # an output may be a mere copy of what the predictor reads
         if node.op_type == "Identity" and logits in node.output:
             logits = node.input[0]
-    constants = {name: array for name, array in _constants(graph) if _would_change(array)}
-    builder, nodes = _Builder(graph, logits), list(graph.node)
-    rebuilt: dict[str, str] = {}
+    constants, builder = _Constants(model), _Builder(graph, logits)
+    replacements: dict[str, str] = {}
     dependent = {logits, *row_inputs}
-    for node in nodes:
-        if dependent.intersection(node.input):
-            dependent.update(node.output)
-            for place, name in enumerate(node.input):
-                if name in constants and name not in rebuilt:
-                    rebuilt[name] = builder.rebuild(constants[name])
-                node.input[place] = rebuilt.get(name, name)
+    for node in graph.node:
+        if dependent.isdisjoint(node.input):
+            continue
+        dependent.update(node.output)
+        for place, name in enumerate(node.input):
+            if name in constants.names and name not in replacements:
+                array = constants.value_of(name)
+                replacements[name] = builder.rebuild(array) if _would_change(array) else name
+            node.input[place] = replacements.get(name, name)
 
     # The new nodes need only the logits, so they go right after the node that gives those.
-    after = next((place + 1 for place, node in enumerate(nodes) if logits in node.output), 0)
-    _replace_nodes(graph, [*nodes[:after], *builder.nodes, *nodes[after:]], candidates=set(rebuilt))
+    after = next((place + 1 for place, node in enumerate(graph.node) if logits in node.output), 0)
+    for node in reversed(builder.nodes):
+        graph.node.insert(after, node)
+    remove_unused_nodes(model)
 
 
-def _constants(graph: onnx.GraphProto) -> Iterator[tuple[str, np.ndarray]]:
-    for tensor in graph.initializer:
-        if tensor.data_type in (onnx.TensorProto.FLOAT, onnx.TensorProto.DOUBLE):
-            yield tensor.name, numpy_helper.to_array(tensor)
-    for node in graph.node:
-        if node.op_type == "Constant" and node.attribute[0].name == "value":
-            yield node.output[0], numpy_helper.to_array(node.attribute[0].t)
-        elif node.op_type == "Constant" and node.attribute[0].name == "value_float":
-            yield node.output[0], np.array(node.attribute[0].f, dtype=np.float32)
+class _Constants:
+    """The values that follow from no input. The exporter works out only the small ones, and a runtime the others."""
+
+    def __init__(self, model: onnx.ModelProto) -> None:
+        self._opsets = {entry.domain: entry.version for entry in model.opset_import}
+        self._stored = {tensor.name: tensor for tensor in model.graph.initializer}
+        self._made_by: dict[str, onnx.NodeProto] = {}
+        self.names = set(self._stored)
+        for node in model.graph.node:
+            has_body = any(attribute.type == onnx.AttributeProto.GRAPH for attribute in node.attribute)
+            if self.names.issuperset(filter(None, node.input)) and not has_body and "Random" not in node.op_type:
+                self._made_by |= dict.fromkeys(node.output, node)
+                self.names.update(filter(None, node.output))
+
+    def value_of(self, name: str) -> np.ndarray:
+        if name in self._stored:
+            return numpy_helper.to_array(self._stored[name])
+        node = self._made_by[name]
+        inputs = {each: self.value_of(each) for each in node.input if each}
+        outputs: Any = ReferenceEvaluator(node, opsets=self._opsets).run([name], inputs)
+        return np.asarray(outputs[0])
 
 
 def _would_change(array: np.ndarray) -> bool:
@@ -54,18 +71,6 @@ def _would_change(array: np.ndarray) -> bool:
         return False
     with np.errstate(over="ignore"):
         return not (np.isfinite(array).all() and (array.astype(np.float16) == array).all())
-
-
-def _replace_nodes(graph: onnx.GraphProto, nodes: list[onnx.NodeProto], candidates: set[str]) -> None:
-    """Give `graph` these `nodes`, and drop those of the constants `candidates` that none of them reads."""
-    unused = candidates - {name for node in nodes for name in node.input}
-    copies = [onnx.NodeProto.FromString(node.SerializeToString()) for node in nodes if unused.isdisjoint(node.output)]
-    del graph.node[:]
-    graph.node.extend(copies)
-    for entries in (graph.initializer, graph.value_info):
-        for place in reversed(range(len(entries))):
-            if entries[place].name in unused:
-                del entries[place]
 
 
 def in_pieces(array: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:

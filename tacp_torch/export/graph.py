@@ -73,7 +73,7 @@ def to_onnx(served: Served, inputs: Mapping[str, Tensor]) -> Any:
         del node.metadata_props[:]  # Python stack traces, with the paths of the exporting machine
     from tacp_torch.export.constants import protect_constants  # it needs the `onnx` extra
 
-    protect_constants(proto.graph, served.predictor.inputs, [name for name in ROW_INPUTS if name in inputs])
+    protect_constants(proto, served.predictor.inputs, [name for name in ROW_INPUTS if name in inputs])
     return proto
 
 

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from tacp_torch.ops.placement import constant
 from tacp_torch.scores.base import Score
 from tacp_torch.scores.places import Places
 from tacp_torch.scores.rows import Rows
@@ -93,8 +94,12 @@ class Regularised(RankScore):
             traits.open_ends["lam"] = (self._lams[0], self._lams[-1])
         return traits
 
-    def _lam_in(self, setting: Setting) -> Tensor | float:
-        return setting["lam"] if self._lams and "lam" in setting else self.lam
+    def _lam_in(self, setting: Setting, like: Tensor) -> Tensor | float:
+        if self._lams and "lam" in setting:
+            return setting["lam"]
+        if like.dtype == torch.float64:  # ONNX's exporter would round a plain number to float32
+            return constant(self.lam, like)
+        return self.lam
 
     def _rank_cost(self, rank: Tensor, setting: Setting) -> Tensor:
         """What a label at `rank` pays, if u = 1."""
@@ -117,7 +122,7 @@ class RAPS(Regularised):
         self.k_reg = integer("k_reg", k_reg)
 
     def _rank_cost(self, rank: Tensor, setting: Setting) -> Tensor:
-        return (rank - self.k_reg).clamp(min=0) * self._lam_in(setting)
+        return (rank - self.k_reg).clamp(min=0) * self._lam_in(setting, rank)
 
     def _at_places(self, at: Places, setting: Setting) -> Tensor:
         aps, cost = _aps_less_one(at), self._rank_cost(at.rank, setting)
@@ -186,11 +191,11 @@ class SAPS(Regularised):
             self.scale = "rank"
 
     def _rank_cost(self, rank: Tensor, setting: Setting) -> Tensor:
-        return (rank - 1) * self._lam_in(setting)
+        return (rank - 1) * self._lam_in(setting, rank)
 
     def _at_places(self, at: Places, setting: Setting) -> Tensor:
         top, _, rest = at.leaders()
-        later = (at.rank - 2 + at.u) * self._lam_in(setting)
+        later = (at.rank - 2 + at.u) * self._lam_in(setting, top)
         return torch.where(at.rank <= 1, (at.u - 1) * top, later) - rest
 
     def upper_bound(self, num_classes: int) -> float:

@@ -47,6 +47,16 @@ def test_rows_that_tie_with_their_thresholds_stay_covered(score, tmp_path):
     assert int(lost[range(3000), labels].sum()) == 0
 
 
+@pytest.mark.parametrize(
+    "score", [tacp.RAPS(lam=0.013, k_reg=0, randomized=False), tacp.SAPS(randomized=False)], ids=repr
+)
+def test_a_float64_graph_keeps_all_digits_of_a_cost_of_rank(score, tmp_path):
+    logits, labels, _ = simulate(3000, [1] * CLASSES)
+    predictor = tacp.ConformalPredictor(score, quantile=tacp.Classwise()).calibrate(logits.double(), labels)
+    lost = predictor(logits.double()) & ~sets_of(exported(predictor, tmp_path), logits=logits.double())
+    assert int(lost.sum()) == 0
+
+
 def test_a_weighted_graph_in_float32_moves_alpha_by_less_than_a_ten_thousandth(tmp_path):
     logits, labels, u = simulate(3000, [1] * CLASSES)
     weights = torch.where(labels % 2 == 0, 1.0, u + 0.1)  # equal weights put a class's share right on 1 − α

@@ -76,6 +76,14 @@ def test_a_saved_graph_gives_the_eager_sets_with_ties_masks_and_broken_rows(name
         assert (array.astype(np.float16) == array).all()
 
 
+def test_constants_too_large_for_the_exporter_to_work_out_are_kept_too(tmp_path):
+    counts, labels = [30_000 // rank for rank in range(1, 8202)], torch.arange(30).repeat(10)
+    logits = 3 * torch.randn(30, len(counts), generator=torch.Generator().manual_seed(0))[labels]
+    predictor = build(tacp.LAC(), tacp.SoftTACP(counts, lam=0.3, k_r=1), tacp.Classwise()).calibrate(logits, labels)
+    logits, labels = logits[:30], labels[:30]  # each ties with its class's threshold
+    assert_nearly_equal(in_openvino(exported(predictor, tmp_path)[0], logits=logits), predictor(logits), labels)
+
+
 def test_a_graph_from_torchs_own_exporter_keeps_the_classes_that_are_always_in(tmp_path):
     logits, labels, _ = simulate(300, COUNTS)
     predictor = METHODS["LAC-Classwise"]().calibrate(logits, labels).eval()
