@@ -204,7 +204,9 @@ class ConformalPredictor(Part):
         server = self._server_for(logits)
         batch = server.reshape(logits, self.class_dim, u, weights, groups)
         checked = self.validate_args and server.check(batch)
-        sets = server.sets(batch, generator, self.allow_empty, checked)
+        if server.seal.is_broken:  # the check found other thresholds in the buffers
+            server = self._server_for(logits)
+        sets = server.sets(batch, generator, bool(self.allow_empty), checked)
         return server.restore(sets, logits, self.class_dim)
 
     def scores(
@@ -408,7 +410,7 @@ class ConformalPredictor(Part):
         if logits.device == server.device:
             return server
         if not can_check(logits):
-            return Server(server.calibration.to(logits.device), server.trial_shape)
+            return Server(server.calibration.to(logits.device), server.trial_shape, server.seal)
         return moved_to(self, logits.device, in_place=not logits.is_meta)._server()  # `meta` would lose the values
 
     def _checked_batch(self, logits: Tensor, u: Any, weights: Any, groups: Any, weighs: bool) -> tuple[Server, Batch]:
@@ -416,7 +418,7 @@ class ConformalPredictor(Part):
         batch = server.reshape(logits, self.class_dim, u, weights, groups, weighs=weighs)
         if self.validate_args:
             server.check(batch)
-        return server, batch
+        return self._server_for(logits), batch  # another, if the check found other thresholds in the buffers
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "Part":
         if "calibration" in self._modules:

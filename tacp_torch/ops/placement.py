@@ -50,15 +50,6 @@ def stamp(tensor: Tensor) -> tuple[int, int] | None:
     return (tensor.data_ptr(), tensor._version) if type(tensor) is Tensor and not tensor.is_inference() else None
 
 
-def is_unchanged(buffer: Tensor, earlier: Tensor, earlier_stamp: tuple[int, int] | None) -> bool:
-    """Whether `buffer` is still that `earlier` tensor, with its values. An export puts a stand-in in its place."""
-    if buffer is not earlier and not torch.compiler.is_exporting():
-        return False
-    if torch.compiler.is_dynamo_compiling() or earlier_stamp is None:
-        return True
-    return (earlier.data_ptr(), earlier._version) == earlier_stamp
-
-
 def constant(values: Any, like: Tensor, dtype: torch.dtype | None = None) -> Tensor:
     """`like.new_tensor(values)`, but without waiting for a GPU to finish its queue."""
     return torch.tensor(values, dtype=dtype or like.dtype, device="cpu").to(like.device, non_blocking=like.is_cuda)

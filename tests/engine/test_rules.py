@@ -1,6 +1,8 @@
 """A calibration builds its rule once, and each kernel decides as the definition does."""
 
+import copy
 import math
+from contextlib import nullcontext
 
 import pytest
 import torch
@@ -82,3 +84,62 @@ def test_good_input_costs_one_wait_even_with_masked_logits_or_a_sum_beyond_float
     with plain_path(), Operations(as_device=True) as operations:
         predictor((logits + 100).to(dtype))
     assert operations.syncs == 1
+
+
+def two_calibrations(method):
+    """Two predictors whose thresholds differ much, and rows for them."""
+    logits, labels, u = simulate(600)
+    ours, theirs = method().calibrate(4 * logits[:300], labels[:300]), method().calibrate(logits[300:], labels[300:])
+    assert not torch.equal(ours(logits, u), theirs(logits, u))
+    return ours, theirs, (logits, u)
+
+
+def overwrite(ours, theirs):
+    """As a broadcast or an average of weights does, of which PyTorch keeps no count."""
+    for own, other in zip(ours.buffers(), theirs.buffers(), strict=True):
+        own.data.copy_(other)
+
+
+METHODS = [lambda: build("LAC"), lambda: tacp.for_long_tail(COUNTS), lambda: build("APS", "TACP")]
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("path", [nullcontext, plain_path], ids=["as a CPU", "as a GPU"])
+def test_the_rule_follows_buffers_that_were_overwritten_in_place(method, path):
+    with path():
+        ours, theirs, rows = two_calibrations(method)
+        overwrite(ours, theirs)
+        twin = copy.deepcopy(ours)
+        assert torch.equal(ours(*rows), theirs(*rows))
+        assert torch.equal(twin(*rows), theirs(*rows))
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_so_does_a_compiled_one(method):
+    ours, theirs, rows = two_calibrations(method)
+    torch.compiler.reset()
+    compiled = torch.compile(ours, fullgraph=True, backend="eager")
+    compiled(*rows)
+    overwrite(ours, theirs)
+    assert torch.equal(compiled(*rows), theirs(*rows))
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_copy_made_in_inference_mode_serves_and_follows_a_load(method):
+    ours, theirs, rows = two_calibrations(method)
+    with torch.inference_mode():
+        twin = copy.deepcopy(ours)
+    assert torch.equal(twin(*rows), ours(*rows))
+    twin.load_state_dict(theirs.state_dict())
+    assert torch.equal(twin(*rows), theirs(*rows))
+
+
+def test_a_row_that_the_scaling_cannot_take_gets_the_full_set():
+    logits, labels, _ = simulate(600)
+    scaling = tacp.ClassScaling(COUNTS).fit(logits[300:], labels[300:])
+    predictor = tacp.ConformalPredictor(tacp.TopK(), scaling=scaling, inputs="probs", validate_args=False)
+    probs = logits[:2].softmax(-1)
+    probs[0], probs[1, 3] = 0, -1e-9
+    assert predictor.calibrate(logits[:300].softmax(-1), labels[:300])(probs).all()
+    predictor = tacp.ConformalPredictor(tacp.TopK(), scaling=scaling).calibrate(logits[:300], labels[:300])
+    assert predictor(1e300 * logits[:2].double().abs()).all()

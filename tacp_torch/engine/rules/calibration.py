@@ -10,7 +10,7 @@ from tacp_torch.engine.rules.dense import Dense, Kernel
 from tacp_torch.engine.rules.floor import floor_for
 from tacp_torch.engine.rules.kept_scores import KeptScores, OrderedScores
 from tacp_torch.engine.rules.rule import Rule
-from tacp_torch.engine.rules.wrappers import ByGroup, NeverEmpty, Scaled, Unchecked, Weighted, locate
+from tacp_torch.engine.rules.wrappers import ByGroup, NeverEmpty, OnLogarithms, Scaled, Unchecked, Weighted, locate
 from tacp_torch.quantiles.true_scores import Thresholds
 
 
@@ -47,17 +47,25 @@ class Calibration:
             self.kernel = floor_for(definition) or kernel_for_scores(definition)
         else:
             self.kernel = kernel_for_scores(definition, weighted.cell_of_class)
-        by_weight = self.kernel if weighted is None else Weighted(self.kernel, weighted)
-        self.rule = by_weight if group_ids is None else ByGroup(by_weight, group_ids)
+        self.rule = self._by_row(self.kernel)
+
+    def fresh_rule(self) -> Rule:
+        """`rule`, with no value that was worked out from the thresholds before."""
+        return self._by_row(self.kernel.with_definition(define(self.method, self.settings, self.thresholds)))
 
     def served(self, *, allow_empty: bool, checked: bool, rule: Rule | None = None) -> Rule:
         """The whole rule, from a model's outputs to sets. A given `rule` stands in for its own."""
-        rule = rule or self.rule
+        if rule is None:
+            rule = self.rule
         if not allow_empty:
             rule = NeverEmpty(rule)
         if self.scaling is not None:
             rule = Scaled(rule, self.scaling.to(self.settings))
-        return rule if checked else Unchecked(rule)
+        if not checked:
+            rule = Unchecked(rule)
+        if self.scaling is not None and self.method.are_probs:
+            rule = OnLogarithms(rule)
+        return rule
 
     def unseen(self, groups: Tensor | None) -> Tensor | None:
         """Bool `[n, 1]`: the rows whose `groups` `[n]` had no calibration rows. None if there are no groups."""
@@ -69,6 +77,10 @@ class Calibration:
         weighted = None if self.weighted is None else self.weighted.to(device)
         thresholds = self.thresholds.map(lambda part: part.to(device))
         return Calibration(self.method, self.settings.to(device), thresholds, self.kept, scaling, group_ids, weighted)
+
+    def _by_row(self, kernel: Kernel) -> Kernel | Weighted | ByGroup:
+        rule = kernel if self.weighted is None else Weighted(kernel, self.weighted)
+        return rule if self.group_ids is None else ByGroup(rule, self.group_ids)
 
 
 def kernel_for_scores(definition: Definition, subset_of_class: Tensor | None = None) -> Kernel:

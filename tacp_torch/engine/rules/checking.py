@@ -6,6 +6,7 @@ from torch import Tensor
 
 from tacp_torch.engine.rules.rule import Batch
 from tacp_torch.engine.rules.wrappers import locate
+from tacp_torch.ops.seal import Seal
 from tacp_torch.support.inputs import check_draws, check_values, look_like_probs, not_probabilities
 from tacp_torch.support.messages import Argument, Message
 from tacp_torch.support.rowwise import bad_weights, check_row_weights
@@ -14,25 +15,32 @@ from tacp_torch.support.warning import warn
 _FEWEST_ENTRIES = 6  # fewer logits can look like probabilities by chance
 
 
-def check_batch(batch: Batch, group_ids: Tensor | None) -> None:
-    """Only what looks suspicious is looked at again, to say what is wrong."""
-    values = batch.values
+def check_batch(batch: Batch, group_ids: Tensor | None, seal: Seal) -> bool:
+    """Whether nothing looks suspicious. Only what does is looked at again, to say what is wrong.
+
+    False without an error is for logits that float32 cannot hold, or a `seal` that turned out to be broken.
+    """
+    values, overwritten = batch.values, seal.differences()
     total = values.amax(-1).float().sum()  # not finite after a NaN, a +∞ or a row of −∞
-    for suspects in _other_suspects(batch, group_ids):
+    for suspects in _other_suspects(batch, group_ids, overwritten):
         total = total.masked_fill(suspects.any(), math.nan)
     tops = float(total)
+    if math.isfinite(tops):
+        if not batch.are_probs and 0 <= tops <= 1.01 * values.shape[0]:
+            _warn_if_probabilities(values)
+        return True
 
-    if not math.isfinite(tops):
-        check_values(values, batch.are_probs)
-        check_draws(batch.u)
-        check_row_weights(batch.weights)
-        _check_groups(batch.groups, group_ids)
-    elif not batch.are_probs and 0 <= tops <= 1.01 * values.shape[0]:
-        _warn_if_probabilities(values)
+    check_values(values, batch.are_probs)
+    check_draws(batch.u)
+    check_row_weights(batch.weights)
+    _check_groups(batch.groups, group_ids)
+    if overwritten is not None and overwritten.any():
+        seal.is_broken = True
+    return False
 
 
-def _other_suspects(batch: Batch, group_ids: Tensor | None) -> list[Tensor]:
-    suspects = []
+def _other_suspects(batch: Batch, group_ids: Tensor | None, overwritten: Tensor | None) -> list[Tensor]:
+    suspects = [] if overwritten is None else [overwritten]
     if batch.are_probs:
         suspects.append(not_probabilities(batch.values))
     if batch.u is not None:

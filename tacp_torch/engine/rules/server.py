@@ -13,7 +13,8 @@ from tacp_torch.engine.rules.graphs import rule_for_export
 from tacp_torch.engine.rules.rule import Batch
 from tacp_torch.ops.draws import fresh_draws
 from tacp_torch.ops.memory import check_output, chunks, is_small
-from tacp_torch.ops.placement import can_check, in_export
+from tacp_torch.ops.placement import can_check, in_export, in_graph
+from tacp_torch.ops.seal import Seal
 from tacp_torch.support.inputs import as_draws, as_rows
 from tacp_torch.support.rowwise import as_groups, as_weights, check_given
 
@@ -23,6 +24,7 @@ class Server:
 
     Args:
         trial_shape: `[T]` after a calibration with a mask `[T, N]`, or else `[]`.
+        seal: On the thresholds from which the rules were worked out.
         exported_in: The lowest precision that an exported graph must be safe in.
 
     Attributes:
@@ -30,9 +32,13 @@ class Server:
     """
 
     def __init__(
-        self, calibration: Calibration, trial_shape: tuple[int, ...], exported_in: torch.dtype = torch.float32
+        self,
+        calibration: Calibration,
+        trial_shape: tuple[int, ...],
+        seal: Seal,
+        exported_in: torch.dtype = torch.float32,
     ) -> None:
-        self.calibration, self.trial_shape = calibration, trial_shape
+        self.calibration, self.trial_shape, self.seal = calibration, trial_shape, seal
         self.num_classes, self.are_probs = calibration.kept.num_classes, calibration.method.are_probs
         self.dtype, self.device = calibration.thresholds.values.dtype, calibration.thresholds.values.device
         self.front = trial_shape if calibration.group_ids is None else (*trial_shape, calibration.group_ids.shape[0])
@@ -44,9 +50,9 @@ class Server:
         # A predictor's `allow_empty` and `validate_args` may change at any time, so there is a rule for each case.
         exported = rule_for_export(calibration, exported_in)
         both = (False, True)
-        self._checked = [calibration.served(allow_empty=each, checked=True) for each in both]
-        self._unchecked = [calibration.served(allow_empty=each, checked=False) for each in both]
-        self._exported = [calibration.served(allow_empty=each, checked=False, rule=exported) for each in both]
+        self._checked = {each: calibration.served(allow_empty=each, checked=True) for each in both}
+        self._unchecked = {each: calibration.served(allow_empty=each, checked=False) for each in both}
+        self._exported = {each: calibration.served(allow_empty=each, checked=False, rule=exported) for each in both}
 
     def reshape(
         self, logits: Tensor, class_dim: int, u: Any, weights: Any, groups: Any, *, weighs: bool = True
@@ -63,20 +69,18 @@ class Server:
         return Batch(values, self.are_probs, u, weights, groups)
 
     def check(self, batch: Batch) -> bool:
-        """Refuse bad values, with one wait for the device. False if they cannot be read, as in a graph."""
-        if not can_check(batch.values):
-            return False
-        check_batch(batch, self.calibration.group_ids)
-        return True
+        """Refuse bad values, with one wait for the device. True if they could be read, and all is well."""
+        return can_check(batch.values) and check_batch(batch, self.calibration.group_ids, self.seal)
 
     def sets(self, batch: Batch, generator: torch.Generator | None, allow_empty: bool, checked: bool) -> Tensor:
         if checked:
-            rules = self._checked
+            rule = self._checked[allow_empty]
         elif in_export():
-            rules = self._exported
+            rule = self._exported[allow_empty]
+        elif in_graph():  # it cannot look at the seal, so it works from the thresholds themselves
+            rule = self.calibration.served(allow_empty=allow_empty, checked=False, rule=self.calibration.fresh_rule())
         else:
-            rules = self._unchecked
-        rule = rules[1 if allow_empty else 0]
+            rule = self._unchecked[allow_empty]
         if self._uses_draws:
             batch = self.with_draws(batch, generator)
         # A graph takes the rows whole, since their number may vary.

@@ -77,16 +77,25 @@ class NeverEmpty(Rule):
 
 
 class Scaled(Rule):
-    """The rows first go through a `ClassScaling` with these `coefficients`."""
+    """The logits first go through a `ClassScaling` with these `coefficients`."""
 
     def __init__(self, inner: Rule, coefficients: Tensor) -> None:
         self.inner = inner
         self.floor, self.slope, self.offset = coefficients.unbind()
 
     def sets(self, batch: Batch) -> Tensor:
-        logits = batch.values.log() if batch.are_probs else batch.values
-        logits = rescaled(logits.contiguous(), self.floor, self.slope, self.offset)
+        logits = rescaled(batch.values.contiguous(), self.floor, self.slope, self.offset)
         return self.inner.sets(batch.with_values(logits, are_probs=False))
+
+
+class OnLogarithms(Rule):
+    """Gives probabilities to a rule that takes logits."""
+
+    def __init__(self, inner: Rule) -> None:
+        self.inner = inner
+
+    def sets(self, batch: Batch) -> Tensor:
+        return self.inner.sets(batch.with_values(batch.values.log(), are_probs=False))
 
 
 class Unchecked(Rule):

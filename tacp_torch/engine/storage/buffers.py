@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -15,20 +15,13 @@ from tacp_torch.engine.storage.description import Description
 from tacp_torch.engine.storage.tensors import as_tensors, from_tensors
 from tacp_torch.metrics.row_summary import RowSummary, note_summary, noted_summary
 from tacp_torch.ops.counting import count_by
-from tacp_torch.ops.placement import can_check, constant, is_unchanged, stamp
+from tacp_torch.ops.placement import can_check, constant
+from tacp_torch.ops.seal import Seal
 from tacp_torch.support.part import Part, freeze
 
 FIELDS = ("limits", "max_ranks", "settings", "scores", "labels", "ranks", "used", "seed")
 EXTRAS = {"lam": 2, "weights": 2, "group_ids": 2, "groups": 2, "unknown": 3, "scaling": 3}
 """Later fields, each with its format. They are None, and so not in the `state_dict`, unless they are needed."""
-
-
-class Stored(NamedTuple):
-    """What serves the calibration that the buffers hold, and the thresholds that it was read from."""
-
-    server: Server
-    limits: Tensor
-    stamp: tuple[int, int] | None
 
 
 class Storage(Part):
@@ -57,7 +50,7 @@ class Storage(Part):
     unknown: Tensor | None
     row_summary: RowSummary | None = None
     _exported_in = torch.float32
-    _stored: Stored | None = None
+    _server: Server | None = None
     _ordered: tuple[Calibration, OrderedScores] | None = None
 
     def __init__(self) -> None:
@@ -92,21 +85,19 @@ class Storage(Part):
 
     def unchanged(self) -> Server | None:
         """What was last read, unless something else has replaced the buffers or written to them."""
-        stored = self._stored
+        server = self._server
         limits: Any = self._buffers["limits"]
-        if stored is not None and is_unchanged(limits, stored.limits, stored.stamp):
-            return stored.server
-        return None
+        return server if server is not None and server.seal.holds(limits) else None
 
     def read(self, method: Method) -> Server:
         """Read the buffers again, as thresholds of `method`."""
         buffers: Any = self._buffers
         if not buffers["limits"].numel():
             raise RuntimeError("The predictor is not calibrated. Call `predictor.calibrate(logits, labels)` first.")
-        stored = self._read(method, buffers)
-        if can_check(stored.limits):
-            self._stored = stored
-        return stored.server
+        server = self._read(method, buffers)
+        if can_check(buffers["limits"]):
+            self._server = server
+        return server
 
     def ordered(self, calibration: Calibration) -> OrderedScores:
         """The kept scores of `calibration` in order. They are sorted on first use."""
@@ -143,20 +134,20 @@ class Storage(Part):
         with torch.inference_mode(False):  # an inference tensor could not be written to by a later load
             buffers = {name: _copy(tensors.get(name)) for name in (*FIELDS, "method", *EXTRAS)}
             buffers["method"] = constant(list(text), tensors["limits"], torch.uint8)
-            stored = None
+            server = None
             if tensors["limits"].numel():  # the parts may have been moved or loaded, so they are wrapped anew
-                stored = self._read(replace(self._method), buffers, shares_threshold)
+                server = self._read(replace(self._method), buffers, shares_threshold)
         summary = tensors.get("row_summary", self.row_summary)
-        vars(self).update(_buffers=buffers, _stored=stored, _ordered=None, row_summary=summary)
-        if stored is not None:
+        vars(self).update(_buffers=buffers, _server=server, _ordered=None, row_summary=summary)
+        if server is not None:
             for part in self._method.parts():
                 freeze(part)
 
-    def _read(self, method: Method, buffers: Mapping[str, Any], shares_threshold: bool = False) -> Stored:
+    def _read(self, method: Method, buffers: Mapping[str, Any], shares_threshold: bool = False) -> Server:
         limits = buffers["limits"]
         trial_shape = limits.shape[: -1 if buffers["group_ids"] is None else -2]
         calibration = from_tensors(method, buffers, shares_threshold)
-        return Stored(Server(calibration, tuple(trial_shape), self._exported_in), limits, stamp(limits))
+        return Server(calibration, tuple(trial_shape), Seal(limits), self._exported_in)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "Storage":
         limits = self.limits
