@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from tacp_torch.export.graph import Served
+from tacp_torch.export.runtime import session_for
 from tacp_torch.predictor import ConformalPredictor
-from tacp_torch.support.extras import require
 from tacp_torch.support.part import replica
 
 _MOST_ROWS, _FEWEST_ROWS, _MOST_LOGITS = 512, 32, 2**21
@@ -107,17 +107,11 @@ def _check_superset(found: Tensor, expected: Tensor, class_dim: int) -> None:
 
 
 def _session(content: bytes, served: Served) -> Any:
-    runtime = require("onnxruntime", "onnx")
-    options = runtime.SessionOptions()
-    options.log_severity_level = 4  # its errors are raised too
     try:
-        return runtime.InferenceSession(content, options, providers=["CPUExecutionProvider"])
-    except Exception as error:  # its own have no other base in common
-        check_dtypes([*served.parameters(), *served.buffers()])
-        raise ValueError(
-            f"onnxruntime cannot run the graph, so nothing was written: {error} Replace the operation that it names, "
-            "in the model or in a part of your own. Otherwise serve it in PyTorch, or upgrade onnxruntime."
-        ) from error
+        return session_for(content)
+    except ValueError:
+        check_dtypes([*served.parameters(), *served.buffers()])  # the likeliest cause
+        raise
 
 
 def _check_logits(found: Tensor, expected: Tensor) -> None:

@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 import onnx
 from onnx import helper, numpy_helper
-from onnx.reference import ReferenceEvaluator
 from onnxscript.optimizer import remove_unused_nodes
+
+from tacp_torch.export.runtime import session_for
 
 _STEP = 2.0**-11  # float16 has 11 significant bits
 
@@ -23,18 +24,12 @@ def protect_constants(model: onnx.ModelProto, logits: str, row_inputs: list[str]
     for node in reversed(graph.node):  # an output may be a mere copy of what the predictor reads
         if node.op_type == "Identity" and logits in node.output:
             logits = node.input[0]
-    constants, builder = _Constants(model), _Builder(graph, logits)
-    replacements: dict[str, str] = {}
-    dependent = {logits, *row_inputs}
-    for node in graph.node:
-        if dependent.isdisjoint(node.input):
-            continue
-        dependent.update(node.output)
-        for place, name in enumerate(node.input):
-            if name in constants.names and name not in replacements:
-                array = constants.value_of(name)
-                replacements[name] = builder.rebuild(array) if _would_change(array) else name
-            node.input[place] = replacements.get(name, name)
+    readers = _nodes_after(graph, {logits, *row_inputs})
+    constants = _constants_among({name for node in readers for name in node.input}, model)
+    builder = _Builder(graph, logits)
+    replacements = {name: builder.rebuild(array) for name, array in constants.items() if _would_change(array)}
+    for node in readers:
+        node.input[:] = [replacements.get(name, name) for name in node.input]
 
     # The new nodes need only the logits, so they go right after the node that gives those.
     after = next((place + 1 for place, node in enumerate(graph.node) if logits in node.output), 0)
@@ -43,27 +38,35 @@ def protect_constants(model: onnx.ModelProto, logits: str, row_inputs: list[str]
     remove_unused_nodes(model)
 
 
-class _Constants:
-    """The values that follow from no input. The exporter works out only the small ones, and a runtime the others."""
+def _nodes_after(graph: onnx.GraphProto, sources: set[str]) -> list[onnx.NodeProto]:
+    """The nodes that depend on any of the values `sources`."""
+    dependent, nodes = set(sources), []
+    for node in graph.node:
+        if not dependent.isdisjoint(node.input):
+            dependent.update(node.output)
+            nodes.append(node)
+    return nodes
 
-    def __init__(self, model: onnx.ModelProto) -> None:
-        self._opsets = {entry.domain: entry.version for entry in model.opset_import}
-        self._stored = {tensor.name: tensor for tensor in model.graph.initializer}
-        self._made_by: dict[str, onnx.NodeProto] = {}
-        self.names = set(self._stored)
-        for node in model.graph.node:
-            has_body = any(attribute.type == onnx.AttributeProto.GRAPH for attribute in node.attribute)
-            if self.names.issuperset(filter(None, node.input)) and not has_body and "Random" not in node.op_type:
-                self._made_by |= dict.fromkeys(node.output, node)
-                self.names.update(filter(None, node.output))
 
-    def value_of(self, name: str) -> np.ndarray:
-        if name in self._stored:
-            return numpy_helper.to_array(self._stored[name])
-        node = self._made_by[name]
-        inputs = {each: self.value_of(each) for each in node.input if each}
-        outputs: Any = ReferenceEvaluator(node, opsets=self._opsets).run([name], inputs)
-        return np.asarray(outputs[0])
+def _constants_among(names: set[str], model: onnx.ModelProto) -> dict[str, np.ndarray]:
+    """The values that follow from no input. The exporter has worked out only the small ones, so all are run here."""
+    known, nodes = {"", *(tensor.name for tensor in model.graph.initializer)}, []  # "" is an input left out
+    for node in model.graph.node:
+        has_body = any(attribute.type == onnx.AttributeProto.GRAPH for attribute in node.attribute)
+        if known.issuperset(node.input) and not has_body and "Random" not in node.op_type:
+            known.update(node.output)
+            nodes.append(node)
+    stored = {tensor.name: tensor for tensor in model.graph.initializer}
+    constants = {name: numpy_helper.to_array(tensor) for name, tensor in stored.items() if name in names}
+    computed = [name for node in nodes for name in node.output if name and name in names]
+    if not computed:
+        return constants
+
+    read = [stored[name] for name in stored.keys() & {name for node in nodes for name in node.input}]
+    graph = helper.make_graph(nodes, "constants", [], [onnx.ValueInfoProto(name=name) for name in computed], read)
+    part = helper.make_model(graph, opset_imports=model.opset_import, ir_version=model.ir_version)
+    remove_unused_nodes(part)
+    return constants | dict(zip(computed, session_for(part.SerializeToString()).run(computed, {}), strict=True))
 
 
 def _would_change(array: np.ndarray) -> bool:

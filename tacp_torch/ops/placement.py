@@ -18,7 +18,9 @@ def in_graph() -> bool:
 
 def in_export() -> bool:
     """Whether the graph is being made for another runtime, which may lower its precision."""
-    return torch.compiler.is_exporting() or torch.jit.is_tracing()
+    # In PyTorch 2.8, `is_exporting` is also true under `torch.compile`, but the flag behind it is not.
+    exporting = torch.compiler.is_exporting() and getattr(torch.compiler, "_is_exporting_flag", True)
+    return exporting or torch.jit.is_tracing()
 
 
 def sorts_slowly(tensor: Tensor) -> bool:

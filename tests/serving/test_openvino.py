@@ -88,7 +88,7 @@ def test_a_graph_from_torchs_own_exporter_keeps_the_classes_that_are_always_in(t
     logits, labels, _ = simulate(300, COUNTS)
     predictor = METHODS["LAC-Classwise"]().calibrate(logits, labels).eval()
     logits[::2, 30:] = -math.inf
-    torch.onnx.export(predictor, (logits,), tmp_path / "own.onnx", input_names=["logits"], verbose=False)
+    torch.onnx.export(predictor, (logits,), tmp_path / "own.onnx", input_names=["logits"], dynamo=True, verbose=False)
     assert predictor.thresholds[30:].isinf().all()
     assert_nearly_equal(in_openvino(tmp_path / "own.onnx", logits=logits), predictor(logits), labels)
 
@@ -101,7 +101,7 @@ def test_ties_survive_a_product_with_the_reciprocal_of_the_temperature(score, tm
     labels = torch.arange(40).repeat(10)
     logits = 10 + score.temperature * simulate(40, COUNTS)[0][labels]
     predictor = build(score, None, tacp.Classwise()).calibrate(logits, labels).eval()
-    torch.onnx.export(predictor, (logits,), tmp_path / "own.onnx", verbose=False)
+    torch.onnx.export(predictor, (logits,), tmp_path / "own.onnx", dynamo=True, verbose=False)
     graph = openvino.Core().compile_model(tmp_path / "own.onnx", "CPU", {"INFERENCE_PRECISION_HINT": "f32"})
     found = torch.tensor(graph(logits.numpy())[0])
     assert found[range(400), labels].all()
@@ -116,10 +116,14 @@ def test_ties_of_a_float64_predictor_survive_a_runtime_without_it(score, tmp_pat
     assert_nearly_equal(in_openvino(exported(predictor, tmp_path)[0], logits=logits), predictor(logits), labels)
 
 
-@pytest.mark.parametrize("weighted", [False, True])
-def test_groups_named_by_text_are_known_in_both_runtimes(weighted, tmp_path):
+@pytest.mark.parametrize(
+    ("names", "weighted"),
+    [(("north", "south", "east", "7"), True), (("20260103", "20260104", "20260105", "20260106"), False)],
+    ids=["text", "dates"],
+)
+def test_groups_with_large_numbers_are_known_in_both_runtimes(names, weighted, tmp_path):
     logits, labels, u = simulate(900, COUNTS)
-    sites = torch.tensor([group_number(site) for site in ("north", "south", "east", "7")])
+    sites = torch.tensor([group_number(site) for site in names])
     given = {"groups": sites[torch.arange(900) % 4]} | ({"weights": u.double() + 0.1} if weighted else {})
     logits = logits * (1 + torch.arange(900) % 4)[:, None]  # so that the groups' thresholds differ
     predictor = build(tacp.LAC(), validate_args=False).calibrate(logits, labels, **given)
@@ -139,6 +143,7 @@ def test_groups_that_32_bits_would_confuse_are_refused(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.skipif(torch.__version__ < "2.9", reason="its exporter renames an input that is also an output")
 def test_the_constants_are_kept_behind_a_model_that_changes_nothing(tmp_path):
     logits, labels, _ = simulate(900, COUNTS)
     predictor = build(tacp.APS(randomized=False), None, tacp.Classwise()).calibrate(logits, labels)

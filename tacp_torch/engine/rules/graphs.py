@@ -8,11 +8,12 @@ from tacp_torch.engine.rules.definition import Definition
 from tacp_torch.engine.rules.dense import Kernel
 from tacp_torch.engine.rules.floor import Floor
 from tacp_torch.engine.rules.rule import Batch, Rule
-from tacp_torch.engine.rules.wrappers import ByGroup, Weighted, locate
+from tacp_torch.engine.rules.wrappers import ByGroup, Weighted
 from tacp_torch.ops.placement import may_read
 
 _LEAST_LOG_PROB = -2048.0  # below every finite floor, even in float64
 _LEAST_MARGIN = 2**-5  # in float16, one step for a logit under 64
+_LARGE_ID = 2**24  # from here on, float32 skips integers
 _LARGEST_GAP = 64  # between a row's top logit and one whose probability still matters to a threshold
 
 
@@ -27,7 +28,7 @@ def rule_for_export(calibration: Calibration, precision: torch.dtype) -> Rule:
     rule = kernel if calibration.weighted is None else Weighted(kernel, calibration.weighted)
     if ids is None:
         return rule
-    if may_read(ids, may_wait=True) and not torch.equal(ids.int().long(), ids) and differ_in_low_bits(ids):
+    if may_read(ids, may_wait=True) and ids.abs().max() >= _LARGE_ID and differ_in_low_bits(ids):
         return ByLowBits(rule, ids)
     return ByGroup(rule, ids)
 
@@ -88,14 +89,14 @@ class ExportedFloor(Kernel):
     to its top logit. The floors hold the margin for the gap between the two.
     """
 
-    def __init__(self, definition: Definition, high: Tensor, low: Tensor, drift: float) -> None:
+    def __init__(self, definition: Definition, high: Tensor, low: Tensor, drift: float, precision: torch.dtype) -> None:
         super().__init__(definition)
-        self.high, self.low, self.drift = high, low, drift
+        self.high, self.low, self.drift, self.precision = high, low, drift, precision
 
     def sets(self, batch: Batch) -> Tensor:
         temperature = self.definition.setting.get("temperature")
         logits = batch.values if temperature is None else batch.values / temperature
-        log_probs = logits.log_softmax(-1).clamp(min=_LEAST_LOG_PROB)  # a masked label stays above the lowest floor
+        log_probs = self._log_softmax(logits).clamp(min=_LEAST_LOG_PROB)  # a masked label stays above the lowest floor
         above = log_probs - self.high
         if self.drift:
             above = above + 2 * self.drift * _size_of_top(logits)
@@ -103,7 +104,14 @@ class ExportedFloor(Kernel):
 
     def at_groups(self, places: Tensor) -> "ExportedFloor":
         high, low = self.high.index_select(-2, places), self.low.index_select(-2, places)
-        return ExportedFloor(self.definition.at_groups(places), high, low, self.drift)
+        return ExportedFloor(self.definition.at_groups(places), high, low, self.drift, self.precision)
+
+    def _log_softmax(self, logits: Tensor) -> Tensor:
+        if self.precision != torch.float16:
+            return logits.log_softmax(-1)
+        # Some runtimes take the logarithm of a softmax, which in float16 is 0 for all but the likeliest labels.
+        gaps = logits - logits.amax(-1, keepdim=True)
+        return gaps - gaps.exp().sum(-1, keepdim=True).log()
 
 
 def _exported_floor(kernel: Floor, drift: float, precision: torch.dtype) -> ExportedFloor:
@@ -115,20 +123,22 @@ def _exported_floor(kernel: Floor, drift: float, precision: torch.dtype) -> Expo
     rest = floors - high
     step = (rest.abs() * torch.finfo(torch.float16).eps).clamp(min=2**-24)
     low = (rest - step / 2).half().to(floors.dtype)  # so that rounding to the nearest cannot go above `rest`
-    return ExportedFloor(kernel.definition, high, low, drift)
+    return ExportedFloor(kernel.definition, high, low, drift, precision)
 
 
 class ByLowBits(Rule):
-    """`ByGroup` for `ids` that 32 bits cannot hold, as those of text. Some runtimes keep only an integer's low bits."""
+    """`ByGroup` for large `ids`, as those of text or dates.
+
+    Some runtimes keep only an integer's low 32 bits, and compare integers as float32. They do subtract exactly.
+    """
 
     def __init__(self, inner: Kernel | Weighted, ids: Tensor) -> None:
-        self.inner = inner
-        self.low_bits, self.places = ids.int().sort()
+        self.inner, self.low_bits = inner, ids.int()
 
     def sets(self, batch: Batch) -> Tensor:
         assert batch.groups is not None
-        found, unseen = locate(self.low_bits, batch.groups.int())
-        return self.inner.at_groups(self.places[found]).sets(batch) | unseen
+        matches = batch.groups.int()[:, None] - self.low_bits == 0  # [n, R]
+        return self.inner.at_groups(matches.int().argmax(-1)).sets(batch) | ~matches.any(-1, keepdim=True)
 
 
 def differ_in_low_bits(ids: Tensor) -> bool:
