@@ -233,6 +233,12 @@ def test_a_randomised_penalty_keeps_its_draws_under_a_score_that_has_none(number
     check_trials(checked)
 
 
+def test_float64_penalties_of_two_classes_that_are_equal_only_on_paper_need_not_tie():
+    case = case_from(random.Random(2953312042113))
+    assert (case.penalty.name, case.rows().values.dtype) == ("SoftTACP", torch.float64)
+    check_trials(Checked(case))
+
+
 def exported(case):
     with shortcuts(case.shortcuts):
         checked = Checked(case)

@@ -67,6 +67,10 @@ class Bounds:
         plain, mass = score(probs, **own), score(probs, **own | {"lam": 0})
         penalty = partial(reference.penalty_term, predictor.penalty, lam=tuned.get("lam"), k_r=tuned.get("k_r"))
         added = penalty(self.ranks, u)
+        if rows.values.dtype == torch.float64 and type(predictor.penalty).__name__ == "SoftTACP":
+            # Its frequencies are float32, so 15 ranks of a class of 5 rows do not tie with 5 ranks of a class of 15.
+            prior = np.array(predictor.penalty.class_counts) / sum(predictor.penalty.class_counts)
+            added = added * np.nan_to_num(prior.astype(np.float32) / prior)
         self.bound = reference.upper_bound(predictor.score, self.classes)
         self.bound += np.max(penalty(np.full((1, self.classes), self.classes), np.ones(1)))
 
