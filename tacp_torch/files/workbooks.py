@@ -6,7 +6,9 @@ import zipfile
 from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
+from tacp_torch.files import formulas
 from tacp_torch.files.names import listing
 from tacp_torch.files.table import Table, is_number, reading
 from tacp_torch.files.text import table_of_rows
@@ -41,7 +43,8 @@ def read_workbook(path: Path) -> Table:
     elif name not in sheets:
         raise ValueError(f"{file} has no sheet {name!r} with any rows. {_choices(file, list(sheets))}")
     width = max(map(len, sheets[name]))
-    rows = (row + [""] * (width - len(row)) for row in sheets[name])
+    rows = [row + [""] * (width - len(row)) for row in sheets[name]]
+    formulas.refuse_uncalculated(file, name, rows)
     return replace(table_of_rows(path, enumerate(rows, 1), "row"), sheet=name)
 
 
@@ -64,7 +67,18 @@ def _read_sheets(path: Path, wanted: str | None) -> dict[str, Sheet]:
                 if sheet.sheet_state == "visible" or sheet.title == wanted:
                     sheet.reset_dimensions()  # some programs declare too few rows
                     sheets[sheet.title] = [[_as_text(cell) for cell in row] for row in sheet.values]
+            if formulas.has_formulas(file):
+                with closing(openpyxl.load_workbook(file, read_only=True, keep_links=False)) as written:
+                    _mark_uncalculated(sheets, book, written, stale=formulas.awaits_calculation(file))
     return {name: rows for name, rows in sheets.items() if any(map(any, rows))}
+
+
+def _mark_uncalculated(sheets: dict[str, Sheet], book: Any, written: Any, *, stale: bool) -> None:
+    """`book` has the stored values, and `written` the formulas."""
+    for name, rows in sheets.items():
+        written[name].reset_dimensions()
+        for i, j in formulas.uncalculated_cells(book[name], written[name], stale=stale):
+            rows[i][j] = formulas.UNCALCULATED
 
 
 def _as_text(cell: object) -> str:
@@ -78,13 +92,17 @@ def _only_sheet(path: Path, sheets: dict[str, Sheet]) -> str:
     """The only sheet, or the only one with more than one number in a row. The others are then notes."""
     if not sheets:
         raise ValueError(f"{path} has no rows in any visible sheet. Save it again.")
-    tables = [name for name, rows in sheets.items() if any(sum(map(is_number, row)) > 1 for row in rows)]
+    tables = [name for name, rows in sheets.items() if any(_count_numbers(row) > 1 for row in rows)]
     name, *rivals = tables or list(sheets)
     if rivals:
         raise ValueError(f"{path} has more than one sheet that could be meant. {_choices(path, [name, *rivals])}")
     if others := [other for other in sheets if other != name]:
         warnings.warn(f"Read sheet {name!r} of {path}, but it has others. {_choices(path, others)}", stacklevel=2)
     return name
+
+
+def _count_numbers(row: list[str]) -> int:
+    return sum(map(is_number, row)) + row.count(formulas.UNCALCULATED)
 
 
 def _choices(path: Path, names: list[str]) -> str:
