@@ -18,6 +18,7 @@ from tacp_torch.metrics.row_summary import RowSummary
 from tacp_torch.saving.recipes import UnknownClassError, checked_classes, from_recipe, to_recipe
 from tacp_torch.support.atomic import atomic_write
 from tacp_torch.support.class_names import checked_names
+from tacp_torch.support.messages import ConformalError
 from tacp_torch.support.part import format_needed, hidden_options
 
 Predictor = Any  # a ConformalPredictor, which lies a layer above
@@ -26,6 +27,7 @@ _KEY = "tacp_torch"
 _PEEK = 64  # the key lies within this many bytes of the start
 _ZIP = b"PK\x03\x04"
 _BLANK = "0" * 64  # stands for the checksum while that is being taken
+_MOST_METADATA = 99_000_000  # bytes; safetensors allows a header of 100 MB, which also lists the tensors
 _NOT_OURS = (
     "it is neither a tacp_torch predictor nor a Lightning checkpoint, or it is cut short. "
     "Write one with `predictor.save(path)` or `tacp calibrate`."
@@ -91,7 +93,7 @@ def to_bytes(predictor: Predictor, *, name: str | None = None, class_names: Sequ
     about |= {"options": options} if options else {}
     if (summary := predictor.calibration.row_summary) is not None:
         about["row_summary"] = summary.to_lists()  # earlier releases would refuse further tensors
-    blank = safetensors.torch.save(tensors, {_KEY: json.dumps(about)})
+    blank = safetensors.torch.save(tensors, {_KEY: _as_metadata(about)})
     return blank.replace(_BLANK.encode(), hashlib.sha256(blank).hexdigest().encode(), 1)
 
 
@@ -99,6 +101,26 @@ def from_bytes(content: bytes, *, classes: Iterable[type] = ()) -> Predictor:
     """The predictor that `to_bytes` was given, on the CPU."""
     with _failing_as("the predictor"):
         return _rebuild(bytes(content), classes)
+
+
+def _as_metadata(about: dict[str, Any]) -> str:
+    """JSON in ASCII, or if that is too long in UTF-8, which every release reads too."""
+    text = json.dumps(about)
+    if _size_in_header(text) > _MOST_METADATA:
+        text = json.dumps(about, ensure_ascii=False).encode(errors="backslashreplace").decode()
+    if (size := _size_in_header(text)) > _MOST_METADATA:
+        raise ConformalError(
+            f"The class names and settings take {size / 1e6:,.0f} MB, and a predictor file has room for "
+            f"{_MOST_METADATA / 1e6:.0f} MB of them.",
+            "Give the classes shorter names or none, and keep the full names in a file of their own.",
+            kind="too-large",
+        )
+    return text
+
+
+def _size_in_header(text: str) -> int:
+    """The header is JSON too, so it escapes each quote and backslash."""
+    return len(text.encode()) + text.count('"') + text.count("\\")
 
 
 @contextmanager
