@@ -14,6 +14,7 @@ from tacp_torch.files.scores import Scores, read_scores
 from tacp_torch.files.side_files import find_labels, indexes_rows, keyed_column, read_array, vectors
 from tacp_torch.files.table import Table, is_fraction
 from tacp_torch.files.text import settle_header
+from tacp_torch.files.top_k import refuse_top_k
 from tacp_torch.files.values import Found, as_logits, parse_cells
 
 
@@ -22,6 +23,7 @@ class ArrayFile:
 
     def __init__(self, path: Path, arrays: Arrays, role: Role, key: str | None) -> None:
         self.path, self.names, self.sheet = path, list(arrays), None
+        refuse_top_k(arrays, role.find(self.names, key, path) if self.names != [""] else None, path)
         found = read_array(arrays, role, key, path)
         self._scores = Scores(as_logits(found.value, found.where), found.name, says_probabilities(found.name))
         self._arrays = {name: load for name, load in arrays.items() if name != found.name}

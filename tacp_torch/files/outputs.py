@@ -10,12 +10,13 @@ from torch import Tensor
 
 from tacp_torch.files import finding, values
 from tacp_torch.files.finding import File
-from tacp_torch.files.labels import as_labels, label_numbers
+from tacp_torch.files.labels import as_labels, label_numbers, of_classes
 from tacp_torch.files.main_file import MainFile, open_main_file
 from tacp_torch.files.names import COUNTS, GROUPS, IDS, LABELS, LOGITS, PROBS, WEIGHTS
 from tacp_torch.files.one_hot import meanings
 from tacp_torch.files.probabilities import as_probabilities
 from tacp_torch.files.scores import Scores
+from tacp_torch.files.top_k import refuse_sorted_rows
 from tacp_torch.files.values import PADDING, Classes, Found
 
 
@@ -130,6 +131,9 @@ def read_outputs(
     logits = values.as_logits(scores.values, str(file))
     if written is None and need_labels:
         raise _no_labels(file, main)
+    if written is not None:
+        known = of_classes(written.value, unknown_index)
+        refuse_sorted_rows(values.as_array(logits), written.value[known], str(file))
 
     # Once the classes are known, each label becomes a place among them.
     names = finding.find_class_names(main, scores, class_names, names_key)

@@ -117,7 +117,7 @@ def read_per_class(path: Path, role: Role, key: str | None, classes: int | None)
         return Found(entries, where)
     if len(set(owners)) < len(owners):
         cause = "a row without a class" if "" in owners else "a class twice"
-        raise ValueError(f"{path} has {cause}. Give one row per class, and no decimal commas in it.")
+        raise ValueError(f"{path} has {cause}. Give one row per class, and no decimal commas or thousands separators.")
     return Found(dict(zip(owners, entries, strict=True)), where)
 
 

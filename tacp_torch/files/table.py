@@ -9,7 +9,9 @@ from pathlib import Path
 import numpy as np
 
 _DATE = re.compile(r"\d{1,4}\.\d\d?\.\d{1,4}\.?")
+_THOUSANDS = re.compile(r"[1-9]\d{0,2}([.,'’ \u00a0\u2009\u202f]\d{3})+")
 _FAULTY_NUMBER = re.compile(r"|#.*|n/?a|null|none|[-−+(=\"'*<>~]*[\d.,]+(e[-+]?\d+)?\W*", re.IGNORECASE)
+IF_THOUSANDS = "If its numbers have a thousands separator, as in 12,500 or 12 500, write them without one."
 
 
 class RefusedError(ValueError):
@@ -137,6 +139,11 @@ def is_number(cell: str) -> bool:
 def is_fraction(cell: str) -> bool:
     """Whether `cell` is a number, but not a whole one."""
     return "%" not in cell and is_number(cell) and not as_number(cell).is_integer()
+
+
+def has_thousands(cell: str) -> bool:
+    """Whether `cell` may be a whole number with a thousands separator, such as 12,500 or 12 500."""
+    return _THOUSANDS.fullmatch(cell) is not None
 
 
 def is_word(cell: str) -> bool:

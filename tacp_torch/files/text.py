@@ -11,13 +11,14 @@ import numpy as np
 
 from tacp_torch.files.headings import is_run
 from tacp_torch.files.names import COUNTS, LABELS, is_identifier
-from tacp_torch.files.table import Table, as_number, is_number, is_word
+from tacp_torch.files.table import IF_THOUSANDS, Table, as_number, has_thousands, is_number, is_word
 
 FORMATS = "Save it as .npz, .npy, .pt, .safetensors, Parquet, .xlsx or CSV."
 # Until their width is known, rows are one string each: a string per cell takes ten times the memory of the numbers.
 _JOIN = "\0"
 _WINDOWS = {0xDC00 + byte: bytes([byte]).decode("cp1252", "backslashreplace") for byte in range(128, 256)}
 _INTEGER = re.compile(r"-?\d+")
+_SPLIT_THOUSANDS = re.compile(r"(^|\0)[1-9]\d{0,2}\0\d{3}(\0|$)")
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -68,9 +69,11 @@ def table_of_rows(path: Path, numbered: Iterable[tuple[int, list[str]]], unit: s
     grid = np.empty((len(rows), rows[0].count(_JOIN) + 1), np.dtypes.StringDType())
     for i, row in enumerate(rows):
         if len(cells := row.split(_JOIN)) != grid.shape[1]:
+            remedy = "If the file is cut short, save it again; otherwise mend or remove that line."
+            if _SPLIT_THOUSANDS.search(row) or _SPLIT_THOUSANDS.search(rows[0]):
+                remedy = f"{IF_THOUSANDS} {remedy}"
             raise ValueError(
-                f"{path}, {unit} {lines[i]}: expected {grid.shape[1]} cells but found {len(cells)}. "
-                "If the file is cut short, save it again; otherwise mend or remove that line."
+                f"{path}, {unit} {lines[i]}: expected {grid.shape[1]} cells but found {len(cells)}. {remedy}"
             )
         grid[i] = cells
     table = Table(path, None, list(grid.T), lines, unit)
@@ -113,6 +116,8 @@ def _count_titles(rows: list[str]) -> int:
         cells, below = row.split(_JOIN), rows[i + 1].split(_JOIN)
         if row.startswith("#"):
             is_title = len(cells) != len(below) or below[0].startswith("#") or (width > 1 and not any(cells[1:]))
+        elif has_thousands(",".join(cells)):
+            is_title = False
         elif width == 1:
             is_title = not (is_number(row) or is_number(below[0])) and is_number(rows[min(i + 3, len(rows) - 1)])
         else:
@@ -139,6 +144,7 @@ def _is_header(first: list[str], second: list[str] | None = None) -> bool:
     if len(first) == len(second) - 1 and not any(map(is_number, first)):
         return True
     words = [a for a, b in zip(first, second, strict=False) if is_number(b) and not is_number(a)]
+    words = [word for word in words if not has_thousands(word)]
     # A faulty cell in a first row of data must not turn that row into a header.
     if any(is_number(cell) and not _INTEGER.fullmatch(cell) and "%" not in cell for cell in first):
         return False

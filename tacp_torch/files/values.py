@@ -12,14 +12,13 @@ import torch
 from torch import Tensor
 
 from tacp_torch.files.names import folded, listing
-from tacp_torch.files.table import as_number, is_number, without_zero_decimals
+from tacp_torch.files.table import IF_THOUSANDS, as_number, has_thousands, is_number, without_zero_decimals
 
 PADDING = -100  # the label that PyTorch and Hugging Face give rows to leave out
 ONE_PER_CLASS = (
     "Prediction sets need a score for every class: save the model's outputs before any argmax, one column per class. "
     "For a binary model save the columns [0, logit], or [1 - p, p] with --probs."
 )
-_THOUSANDS = re.compile(r"[1-9]\d{0,2}([.,' \u00a0\u202f]\d{3})+")
 
 
 class Found(NamedTuple):
@@ -62,7 +61,11 @@ def as_logits(value: Any, where: str) -> Tensor:
         held = "predicted classes" if (value % 1 == 0).all() else "one score for each row"
         raise ValueError(f"{where} has shape {shape}, and seems to hold {held}. {ONE_PER_CLASS}")
     if value.ndim != 2:
-        raise ValueError(f"{where} has shape {shape}, not [N, K]. Save `logits.reshape(-1, K)` and `labels.ravel()`.")
+        raise ValueError(
+            f"{where} has shape {shape}, not [N, K]. If an axis holds several passes or models on the same examples, "
+            "average over it, as in `logits.mean(0)`. If each position has a label of its own, as tokens do, save "
+            "`logits.reshape(-1, K)` and `labels.ravel()`."
+        )
     return value
 
 
@@ -78,7 +81,7 @@ def refuse_non_finite(logits: Tensor, used: Tensor, where: str) -> None:
 def parse_cells(cells: list[str], where: str) -> np.ndarray:
     """A column of labels or counts as float64, or as strings if most cells are not numbers."""
     marked = [cell for cell in cells if not cell.isdecimal()]
-    if marked and all(_THOUSANDS.fullmatch(cell) for cell in marked):
+    if marked and all(has_thousands(cell) for cell in marked):
         three_decimals = len(marked) == len(cells) and all(cell.count(".") == 1 for cell in marked)
         if not three_decimals:
             raise ValueError(
@@ -158,7 +161,10 @@ def as_counts(value: Any, where: str, known: Classes) -> Tensor:
     if isinstance(value, Mapping):
         indices = class_indices(np.array([str(key) for key in value]), where, known)
         if (indices < 0).any():
-            raise no_such_class(np.array(list(value)), indices < 0, where, known, "Mend or remove that row.")
+            remedy = "Mend or remove that row."
+            if array.max() < 1000 and all(str(key).isdecimal() for key in value):
+                remedy += f" {IF_THOUSANDS}"
+            raise no_such_class(np.array(list(value)), indices < 0, where, known, remedy)
         if len(set(indices)) < len(indices):
             raise ValueError(f"{where} lists a class twice. Give one count per class.")
         given, array = array, np.zeros(classes, array.dtype)

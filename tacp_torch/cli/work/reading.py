@@ -13,6 +13,7 @@ from tacp_torch.cli.inputs import device_of, reading_options, refuse_options_wit
 from tacp_torch.data.examples import EXAMPLE_NAME, SIMULATED_NAME, example_outputs, simulated_outputs
 from tacp_torch.files import ModelOutputs, Origin, read_outputs
 from tacp_torch.files.probabilities import may_be_probabilities
+from tacp_torch.support.inputs import not_probabilities
 
 KINDS = {"logits": "logits", "probs": "probabilities"}
 
@@ -61,11 +62,30 @@ def check_kind(args: argparse.Namespace, outputs: ModelOutputs) -> None:
                 f"{args.file} is read as probabilities, which are non-negative and sum to 1, but has negative "
                 f"values. If they are logits or log-probabilities, {remedy}."
             )
+        _check_sums(args, outputs.logits)
     elif not args.logits and may_be_probabilities(outputs.logits):
         raise ValueError(
             f"Each row of {args.file} is non-negative and sums to 1 or to 100, or nearly so. Say whether the "
             "values are probabilities (--probs) or logits (--logits)."
         )
+
+
+def _check_sums(args: argparse.Namespace, probs: Tensor) -> None:
+    """Refuse values `[N, K]` from 0 up whose rows do not sum to 1."""
+    faulty = not_probabilities(probs)
+    if not faulty.any():
+        return
+    row = int(faulty.nonzero()[0])
+    remedy = (
+        "If each class has its own sigmoid (one-vs-rest), divide each row by its sum, or save the logits. "
+        "Otherwise check that every class has its column, and that no other column was read."
+    )
+    if probs.max() > 1:
+        remedy += " If they are logits, store them under the name 'logits' and leave out --probs."
+    raise ValueError(
+        f"{args.file} is read as probabilities, but {int(faulty.sum()):,} of its {len(probs):,} rows do not sum to 1: "
+        f"row {row + 1} sums to {float(probs[row].float().sum()):.4g}. {remedy}"
+    )
 
 
 def report_reading(args: argparse.Namespace, outputs: ModelOutputs) -> None:
