@@ -43,6 +43,8 @@ def run(args: argparse.Namespace) -> None:
     report_reading(args, outputs)
     if note and args.quantile not in ("classwise", "label-weighted"):  # whose guarantees do not depend on the mix
         terminal.report("note", note)
+    if (args.score, args.penalty, args.quantile) == ("aps", "none", "standard"):
+        terminal.report("note", _method_to_start_with(outputs))
     method = " + ".join(type(part).__name__ for part in method_of(predictor).parts())
     rows, classes = outputs.logits.shape
     print(f"Calibrated {method} on {rows:,} rows of {classes:,} classes, and wrote {args.output}.")
@@ -54,6 +56,13 @@ def run(args: argparse.Namespace) -> None:
         print(_shortened(str(band_summary_of(predictor, groups)).splitlines()))
     estimated_counts = args.estimate_counts and bool(need_counts)
     print(in_flags(guarantee_message(predictor, estimated_counts=estimated_counts)))
+
+
+def _method_to_start_with(outputs: ModelOutputs) -> str:
+    flags = "--score pas --quantile partial-pooling"
+    if outputs.class_counts is None:
+        flags += ", with the training counts as --counts"
+    return f"Plain APS promises nothing for rare classes. The method to start with, `for_long_tail`, is {flags}."
 
 
 def _calibrated(args: argparse.Namespace, outputs: ModelOutputs, target: list[float] | None) -> ConformalPredictor:
