@@ -10,6 +10,7 @@ import numpy as np
 from torch import Tensor
 
 from tacp_torch.files import values
+from tacp_torch.files.blanks import without_marks
 from tacp_torch.files.joining import best_identifier
 from tacp_torch.files.labels import of_classes, refuse_predictions
 from tacp_torch.files.main_file import MainFile
@@ -59,6 +60,7 @@ def find_scores(
     """The model's outputs. In a table, the `labels` help to tell which columns are classes."""
     if labels is None:
         return main.scores(None, num_classes, ())
+    labels = labels._replace(value=without_marks(labels.value, main.names))
     return main.scores(_evidence(labels, first_label, unknown_index), num_classes, labels.keys)
 
 

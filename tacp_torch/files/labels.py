@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from tacp_torch.files.blanks import is_blank
 from tacp_torch.files.fit import Fit
 from tacp_torch.files.joining import Columns
 from tacp_torch.files.names import (
@@ -120,12 +121,13 @@ def label_numbers(found: Found, scores: Scores, unknown_index: int | None) -> Se
 
 
 def of_classes(labels: np.ndarray, unknown_index: int | None) -> np.ndarray:
-    """Bool `[N]`: the labels that are neither padding nor `unknown_index`, which may stand among names."""
-    return ~np.isin(as_texts(labels), [str(PADDING), str(unknown_index)])
+    """Bool `[N]`: the labels that are not blank, padding or `unknown_index`. Those two may stand among names."""
+    others = [str(PADDING)] if unknown_index is None else [str(PADDING), str(unknown_index)]
+    return ~np.isin(as_texts(labels), others) & ~is_blank(labels)
 
 
 def as_labels(labels: np.ndarray, where: str, classes: Classes, unknown_index: int | None) -> np.ndarray:
-    """Int64 places among the classes, or `PADDING`, or `unknown_index` for a class that the model lacks."""
+    """Int64 places among the classes, or `unknown_index` for a class that the model lacks. Blanks become `PADDING`."""
     if unknown_index in {*range(classes.size), *(classes.numbers or ())}:
         raise ValueError(f"--unknown-index {unknown_index} stands for one of the classes. Use a label such as -1.")
     texts, given = np.array(as_texts(labels)), of_classes(labels, unknown_index)
@@ -133,7 +135,7 @@ def as_labels(labels: np.ndarray, where: str, classes: Classes, unknown_index: i
     places[given] = class_indices(labels[given], where, classes)
     faulty = given & (places < 0)
     strangers = [*filter(is_word, dict.fromkeys(texts[faulty].tolist()))] if unknown_index is not None else []
-    if places.max() < 0:  # then the fault is not in some rows
+    if places.max() < 0 and (faulty.any() or not is_blank(labels).any()):  # then the fault is not in some rows
         raise no_such_class(labels, faulty, where, classes, "No label is a class, so check --labels-key too.")
     if (unexplained := faulty & ~np.isin(texts, strangers)).any():
         number = re.fullmatch(r"-?\d+", texts[unexplained][0])
@@ -146,4 +148,6 @@ def as_labels(labels: np.ndarray, where: str, classes: Classes, unknown_index: i
             f"unknown. Check the spelling of {listing(strangers)}.",
             stacklevel=2,
         )
-    return np.where(places >= 0, places, np.where(texts == str(PADDING), PADDING, unknown_index or 0))
+    return np.where(
+        places >= 0, places, np.where((texts == str(PADDING)) | is_blank(labels), PADDING, unknown_index or 0)
+    )

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from tacp_torch.files.arrays import Arrays, open_file
+from tacp_torch.files.blanks import parse_labels
 from tacp_torch.files.labels import marks_labels, may_be_class, may_be_labels, pick_labels
 from tacp_torch.files.names import GROUPS, IDS, LABELS, WEIGHTS, Role, folded, is_identifier, plain, says_probabilities
 from tacp_torch.files.one_hot import find_one_hot, from_columns
@@ -15,7 +16,7 @@ from tacp_torch.files.side_files import find_labels, indexes_rows, keyed_column,
 from tacp_torch.files.table import Table, is_fraction
 from tacp_torch.files.text import settle_header
 from tacp_torch.files.top_k import refuse_top_k
-from tacp_torch.files.values import Found, as_logits, parse_cells
+from tacp_torch.files.values import Found, as_logits
 
 
 class ArrayFile:
@@ -88,7 +89,7 @@ class TableFile:
         cells, name = table.column(j), self.names[j]
         where = f"The label column of {self.path}" if role is LABELS else f"Column {name!r} of {self.path}"
         if role is LABELS:
-            return Found(parse_cells(cells, where), where, name)
+            return Found(parse_labels(cells, where, self.names), where, name)
         return Found(table.numbers([j])[:, 0] if role is WEIGHTS else np.array(cells), where, name)
 
     def identifiers(self, numbers: bool = False) -> dict[str, list[str]]:

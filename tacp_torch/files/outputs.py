@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from tacp_torch.files import finding, values
+from tacp_torch.files import blanks, finding, values
 from tacp_torch.files.finding import File
 from tacp_torch.files.labels import as_labels, label_numbers, of_classes
 from tacp_torch.files.main_file import MainFile, open_main_file
@@ -60,6 +60,7 @@ class ModelOutputs:
         group_names: The text of each number in `groups`.
         ids: N identifiers or file names, as text.
         origin: Where all this was found, if it was read from a file.
+        padding_rows: How many more rows the file has, which were left out since it labels them -100.
 
     >>> ModelOutputs(torch.zeros(5, 3)).to("meta").logits
     tensor(..., device='meta', size=(5, 3))
@@ -75,6 +76,7 @@ class ModelOutputs:
     group_names: dict[int, str] | None = None
     ids: tuple[str, ...] | None = None
     origin: Origin | None = None
+    padding_rows: int = 0
 
     def to(self, device: torch.device | str) -> "ModelOutputs":
         """The same outputs on `device`. MPS has no float64, and gets float32 in its place."""
@@ -105,15 +107,21 @@ def read_outputs(
     probs: bool = False,
     need_labels: bool = True,
     use_counts: bool = True,
+    drop_padding: bool | None = None,
 ) -> ModelOutputs:
     """Read the logits in `file`, and the rest from there too unless given a file of its own.
 
     A key picks an array or a column whose name is not a usual one. Weights and groups are read only by their keys.
     `first_label` is the number that the labels give the first class. `unknown_index` is the label of a class that the
     model lacks, and is also given to any name that is no class. `num_classes`, if known, settles doubts about which
-    columns of a table are classes. The values are probabilities if `probs` or their name says so. Rows labelled -100
-    are left out. Without `need_labels` every row stays, and missing or faulty labels give None; without `use_counts`,
-    counts are not read. A file that cannot be read for certain raises `ValueError`, or `OSError` if it cannot be
+    columns of a table are classes. The values are probabilities if `probs` or their name says so. Without `use_counts`,
+    counts are not read.
+
+    Without `need_labels`, a file without labels gives None, and a blank label gives -100. With `drop_padding`, which
+    by default follows `need_labels`, the rows that the file labels -100 are left out. With neither, faulty labels give
+    None and a warning.
+
+    A file that cannot be read for certain raises `ValueError`, or `OSError` if it cannot be
     opened. The formats are listed in `docs/files.md`.
     """
     main = open_main_file(Path(file), PROBS if probs else LOGITS, logits_key)
@@ -123,7 +131,9 @@ def read_outputs(
 
     # The labels as they are written come first, since they help to tell which columns are classes.
     labels_are_guessed = labels is None and labels_key is None
-    labels_are_optional = labels_are_guessed and not need_labels
+    if drop_padding is None:
+        drop_padding = need_labels
+    labels_are_optional = labels_are_guessed and not need_labels and not drop_padding
     written = None
     with finding.unless_faulty(LABELS, labels_are_optional):
         written = finding.find_labels(main, labels, labels_key, ids)
@@ -133,7 +143,7 @@ def read_outputs(
         raise _no_labels(file, main)
     if written is not None:
         known = of_classes(written.value, unknown_index)
-        refuse_sorted_rows(values.as_array(logits), written.value[known], str(file))
+        refuse_sorted_rows(logits, written.value[known], str(file))
 
     # Once the classes are known, each label becomes a place among them.
     names = finding.find_class_names(main, scores, class_names, names_key)
@@ -141,6 +151,8 @@ def read_outputs(
     true_classes = None
     if written is not None:
         with finding.unless_faulty(LABELS, labels_are_optional):
+            written = written._replace(value=blanks.without_marks(written.value, classes.names or ()))
+            blanks.check_blanks(written.value, written.where, unknown_index, need_labels=need_labels)
             if written.one_hot:
                 written = written._replace(value=meanings(written, classes)[written.value])
             elif first_label is None:
@@ -157,9 +169,14 @@ def read_outputs(
         ids = finding.find_usual_ids(main, names or ())
 
     rows = _Rows(logits, true_classes, weights, groups, ids)
-    rows = _usable(rows, str(file), drop_padding=need_labels and unknown_index != PADDING)
+    padding = torch.zeros(len(logits), dtype=torch.bool, device="cpu")
+    if drop_padding and unknown_index != PADDING and written is not None and true_classes is not None:
+        padding = (true_classes == PADDING) & ~torch.from_numpy(blanks.is_blank(written.value))
+    values.refuse_non_finite(logits, ~padding, str(file))
+    rows = _without(rows, padding)
     origin = _origin(main, scores, written, rows)
-    return _outputs(rows, found_counts, names, classes, origin, are_probs=probs or scores.are_probs)
+    outputs = _outputs(rows, found_counts, names, classes, origin, are_probs=probs or scores.are_probs)
+    return replace(outputs, padding_rows=int(padding.sum()))
 
 
 class _Rows(NamedTuple):
@@ -179,15 +196,11 @@ def _no_labels(file: File, main: MainFile) -> ValueError:
     return ValueError(message)
 
 
-def _usable(rows: _Rows, where: str, *, drop_padding: bool) -> _Rows:
-    """The rows without any padding. All others must have finite logits."""
-    if rows.labels is None or not drop_padding:
-        values.refuse_non_finite(rows.logits, torch.tensor(True), where)
+def _without(rows: _Rows, padding: Tensor) -> _Rows:
+    """The rows that are not `padding`, bool `[N]`."""
+    if rows.labels is None or not padding.any():
         return rows
-    kept = rows.labels != PADDING
-    values.refuse_non_finite(rows.logits, kept, where)
-    if kept.all():
-        return rows
+    kept = ~padding
 
     def shortened(column: Found | None) -> Found | None:
         return None if column is None else column._replace(value=column.value[kept.numpy()])

@@ -5,7 +5,10 @@ import warnings
 from collections.abc import Callable, Collection, Sequence
 from pathlib import Path
 
+import numpy as np
+
 from tacp_torch.files.arrays import Arrays, open_file, open_unless_text
+from tacp_torch.files.blanks import parse_labels, with_blank_lines, without_nulls
 from tacp_torch.files.joining import Columns, Link, find_links, join
 from tacp_torch.files.labels import may_be_labels, pick_labels
 from tacp_torch.files.names import COUNTS, LABELS, NAMES, Role, is_identifier, is_row_id, is_truth, plain
@@ -25,7 +28,9 @@ def read_array(arrays: Arrays, role: Role, key: str | None, path: Path) -> Found
         raise ValueError(f"{path} has no {role.what} under a usual name. {role.choices(names)}")
     name = names[0] if name is None else name
     found = Found(arrays[name](), f"{name!r} in {path}" if name else str(path), name)
-    return from_flags(found) if role is LABELS else found
+    if role is LABELS:
+        return from_flags(found._replace(value=without_nulls(found.value)))
+    return found
 
 
 def find_labels(arrays: Arrays, path: Path) -> str | None:
@@ -42,11 +47,11 @@ def vectors(arrays: Arrays, wanted: Callable[[str], bool], rows: int | None) -> 
     found = {}
     for name in filter(wanted, arrays):
         try:
-            value = arrays[name]()
+            value = without_nulls(arrays[name]())
             array = as_column(value, name, len(value) if rows is None else rows, "entries")
         except (ValueError, TypeError):  # nobody asked for this array, so it may be anything
             continue
-        if len(array) and (array.dtype.kind != "f" or (array == array.round()).all()):
+        if len(array) and (array.dtype.kind != "f" or np.array_equal(array, array.round(), equal_nan=True)):
             found[name] = as_texts(array)
     return found
 
@@ -58,10 +63,10 @@ def read_labels(path: Path, key: str | None, main: Path, rows: int, headings: Se
         found = read_array(content, LABELS, key, path)
         links = find_links(ours, vectors(content, lambda name: is_identifier(name) and name != found.name, None))
     elif cells := _laid_out_as_a_row(content, key, rows):
-        return Found(parse_cells(cells, str(path)), str(path))
+        return Found(parse_labels(cells, str(path), headings), str(path))
     else:
         _settle_header(content, LABELS, key, rows, {plain(name) for name in ours})
-        found, links = _labels_of_table(content, key, rows, headings, ours)
+        found, links = _labels_of_table(with_blank_lines(content, rows), key, rows, headings, ours)
     if not links:
         return found
     labels = as_column(found.value, found.where, len(links[0].theirs), "labels")
@@ -89,7 +94,7 @@ def _labels_of_table(
     if by_flags:
         return from_columns(table, flags), links
     j = _pick_column(table, LABELS, key, rows, {link.their_name for link in links})
-    found = Found(parse_cells(table.column(j), where), where, names[j] if table.header else "")
+    found = Found(parse_labels(table.column(j), where, headings), where, names[j] if table.header else "")
     return found, [link for link in links if link.their_name != names[j]]
 
 

@@ -137,8 +137,8 @@ def is_number(cell: str) -> bool:
 
 
 def is_fraction(cell: str) -> bool:
-    """Whether `cell` is a number, but not a whole one."""
-    return "%" not in cell and is_number(cell) and not as_number(cell).is_integer()
+    """Whether `cell` is a number, but not a whole one. NaN stands for a missing one."""
+    return "%" not in cell and is_number(cell) and not as_number(cell).is_integer() and cell.lower() != "nan"
 
 
 def has_thousands(cell: str) -> bool:

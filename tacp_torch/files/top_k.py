@@ -4,6 +4,7 @@ import re
 from pathlib import Path
 
 import numpy as np
+from torch import Tensor
 
 from tacp_torch.files.arrays import Arrays
 from tacp_torch.files.names import plain
@@ -35,12 +36,12 @@ def refuse_top_k(arrays: Arrays, scores_name: str | None, path: Path) -> None:
                 )
 
 
-def refuse_sorted_rows(scores: np.ndarray, labels: np.ndarray, where: str) -> None:
+def refuse_sorted_rows(scores: Tensor, labels: np.ndarray, where: str) -> None:
     """Stop if every row of `scores` `[N, K]` falls from left to right, and the `labels` go well beyond its columns."""
     rows, width = scores.shape
     if labels.dtype.kind == "U" or rows < _LEAST_ROWS or len(np.unique(labels)) <= width:
         return
-    if _fall(scores):
+    if _fall(as_array(scores)):
         raise ValueError(
             f"The scores of {where} fall from left to right in every row, and its labels have more than {width} "
             f"classes, so they seem to be each row's top {width} by rank. {_REMEDY}"

@@ -237,7 +237,7 @@ def class_indices(array: np.ndarray, where: str, classes: Classes) -> np.ndarray
 def no_such_class(array: np.ndarray, faulty: np.ndarray, where: str, classes: Classes, remedy: str) -> ValueError:
     """The error for the `faulty` entries of `array`, which ends in `remedy`."""
     texts = as_texts(array)
-    row = texts.index("") if "" in texts else int(faulty.argmax())
+    row = int(faulty.argmax())
     entry = texts[row][:40]
     if not entry:
         return ValueError(f"{where}: entry {row + 1} is empty. Give it a class, or remove that row.")

@@ -11,7 +11,7 @@ from tacp_torch.cli import terminal
 from tacp_torch.cli.parts import SHARED, chosen_parts, flag
 from tacp_torch.cli.remedies import in_flags
 from tacp_torch.cli.work.budget import check_budget
-from tacp_torch.cli.work.reading import check_kind, load_outputs, report_reading
+from tacp_torch.cli.work.reading import check_kind, load_outputs, padding_note, report_reading
 from tacp_torch.cli.work.shift import mix_note, target_mix
 from tacp_torch.comparison.bench import mean_probabilities
 from tacp_torch.comparison.named_parts import NamedPart
@@ -48,6 +48,8 @@ def run(args: argparse.Namespace) -> None:
     method = " + ".join(type(part).__name__ for part in method_of(predictor).parts())
     rows, classes = outputs.logits.shape
     print(f"Calibrated {method} on {rows:,} rows of {classes:,} classes, and wrote {args.output}.")
+    if left_out := padding_note(outputs):
+        print(left_out)
     ids, names = predictor.group_ids, outputs.group_names or {}
     groups = None if ids is None else [printable(names[group]) for group in ids.tolist()]
     if predictor.tuned:

@@ -10,7 +10,7 @@ from typing import Any
 from tacp_torch.cli.inputs import reading_flags
 from tacp_torch.cli.parts import flags_of, needs_counts
 from tacp_torch.cli.remedies import in_flags
-from tacp_torch.cli.work.reading import known_rows, load_data, report_reading
+from tacp_torch.cli.work.reading import known_rows, load_data, padding_note, report_reading
 from tacp_torch.cli.work.shift import mix_note, target_mix
 from tacp_torch.comparison import Comparison, compare, frontier
 from tacp_torch.comparison.advised import Advised
@@ -37,8 +37,9 @@ def run(args: argparse.Namespace, names: Mapping[str, Sequence[str]]) -> None:
     target = target_mix(args, data)
     found = _measure(args, names, data, target)
     report_reading(args, data)
-    if note := mix_note(args, data):
-        found = replace(found, notes=[*found.notes, note])
+    for note in (padding_note(data), mix_note(args, data)):
+        if note is not None:
+            found = replace(found, notes=[*found.notes, note])
     shown = replace(found, notes=[_worded(note) for note in _warn_of_labels(args, data, found.notes)])
     command = _command(args, found) if isinstance(found, Advised) else None
     try:  # the files come first in case the reader of stdout has gone, and a failed write loses no figures

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from tacp_torch.cli.work.reading import report_reading
+from tacp_torch.cli.work.reading import counted, has_label, report_reading
 from tacp_torch.cli.work.saved import load_matching_outputs, load_predictor
 from tacp_torch.cli.work.set_files import Result, as_csv, as_json, as_text
 from tacp_torch.engine.diagnostics.agreement import check_agreement
@@ -36,15 +36,16 @@ def run(args: argparse.Namespace, kind: str) -> None:
         u = torch.rand(len(outputs.logits), generator=generator, device="cpu")
     groups = None if predictor.group_ids is None else outputs.groups
     sets = predictor(outputs.logits, u, weights=outputs.weights, groups=groups)
-    covered = None
+    covered = labelled = None
     if outputs.labels is not None:
+        labelled = has_label(outputs.labels, args.unknown_index)
         known = (outputs.labels >= 0) & (outputs.labels < sets.shape[1])
         covered = is_covered(sets, outputs.labels * known) & known
         if known.any():
             check_agreement(outputs.logits[known], outputs.labels[known], inputs=outputs.inputs, score=predictor.score)
     if any("\ufffd" in name for name in outputs.ids or ()):
         warnings.warn(f"{args.file} is not UTF-8, so some identifiers lose letters. Save it as UTF-8.", stacklevel=2)
-    result = Result(sets, covered, outputs, names, _summary(predictor, sets, covered, outputs))
+    result = Result(sets, covered, labelled, outputs, names, _summary(predictor, sets, covered, labelled, outputs))
 
     write = {"text": as_text, "csv": as_csv, "json": as_json}[kind]
     text = "".join([*(names or ()), *(outputs.ids or ()), result.id_key, *(outputs.group_names or {}).values()])
@@ -67,15 +68,25 @@ def _seeded_draws(logits: Tensor, seed: int) -> Tensor:
     return request_draws((b"%d:%b" % (place, row.tobytes()) for place, row in enumerate(rows)), seed=seed)
 
 
-def _summary(predictor: ConformalPredictor, sets: Tensor, hits: Tensor | None, outputs: ModelOutputs) -> dict[str, Any]:
-    """`hits` `[N]` tell whether each set holds its label. A row of an unknown class is a miss, and in no band."""
+def _summary(
+    predictor: ConformalPredictor, sets: Tensor, hits: Tensor | None, labelled: Tensor | None, outputs: ModelOutputs
+) -> dict[str, Any]:
+    """`hits` `[N]` tell whether each set holds its label, and coverage is of the `labelled` rows `[N]`.
+
+    A row of an unknown class is a miss, and in no band.
+    """
     (rows, classes), labels = sets.shape, outputs.labels
     summary: dict[str, Any] = {"rows": rows, "alpha": predictor.alpha, "avg_size": int(sets.count_nonzero()) / rows}
-    if labels is None or hits is None:
+    if labels is None or hits is None or labelled is None:
         return summary
+    if not labelled.all():
+        summary["unlabelled_rows"] = int((~labelled).sum())
+    if not labelled.any():
+        return summary
+    labels, hits = labels[labelled], hits[labelled]
     known = labels[(labels >= 0) & (labels < classes)]
     total, covered = (own.bincount(minlength=classes).cpu() for own in (known, labels[hits]))
-    summary["coverage"] = int(covered.sum()) / rows
+    summary["coverage"] = int(covered.sum()) / len(labels)
     if len(known):
         summary["cov_gap"] = float(functional.cov_gap(covered, total, predictor.alpha))
 
@@ -90,7 +101,7 @@ def _summary(predictor: ConformalPredictor, sets: Tensor, hits: Tensor | None, o
     if (bands := bands_of(predictor, total)) is not None:
         summary["band_coverage"] = coverages(bands.members())
     if outputs.groups is not None and outputs.group_names is not None:
-        ids, place, sizes = outputs.groups.unique(return_inverse=True, return_counts=True)
+        ids, place, sizes = outputs.groups[labelled].unique(return_inverse=True, return_counts=True)
         found = zip(ids.tolist(), place[hits].bincount(minlength=len(ids)).tolist(), sizes.tolist(), strict=True)
         summary["group_coverage"] = dict(
             sorted((outputs.group_names[group], hit / count) for group, hit, count in found)
@@ -102,6 +113,8 @@ def _sentence(summary: dict[str, Any]) -> str:
     text = f"Rows: {summary['rows']:,}. Average set size: {summary['avg_size']:.2f}."
     if "coverage" not in summary:
         return text
+    if unlabelled := summary.get("unlabelled_rows"):
+        text += f" Coverage leaves out {counted(unlabelled, 'row')} whose label is blank or -100."
     groups = "".join(f", {name} {summary[key]:.1%}" for name in ("head", "tail") if (key := f"cov_{name}") in summary)
     bands = summary.get("band_coverage", {})
     return (

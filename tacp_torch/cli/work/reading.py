@@ -5,6 +5,7 @@ Coverage looks right on almost any misread, so the report is how a user can tell
 
 import argparse
 from collections.abc import Sequence
+from typing import Any
 
 from torch import Tensor
 
@@ -13,21 +14,16 @@ from tacp_torch.cli.inputs import device_of, reading_options, refuse_options_wit
 from tacp_torch.data.examples import EXAMPLE_NAME, SIMULATED_NAME, example_outputs, simulated_outputs
 from tacp_torch.files import ModelOutputs, Origin, read_outputs
 from tacp_torch.files.probabilities import may_be_probabilities
+from tacp_torch.files.values import PADDING
 from tacp_torch.support.inputs import not_probabilities
 
 KINDS = {"logits": "logits", "probs": "probabilities"}
 
 
-def load_outputs(args: argparse.Namespace, *, need_labels: bool = True, num_classes: int | None = None) -> ModelOutputs:
-    """Read the files that `args` name, onto its device."""
+def load_outputs(args: argparse.Namespace, **options: Any) -> ModelOutputs:
+    """Read the files that `args` name, onto its device. The `options` are further ones of `read_outputs`."""
     device = device_of(args)
-    outputs = read_outputs(
-        args.file,
-        need_labels=need_labels,
-        num_classes=num_classes,
-        use_counts=hasattr(args, "counts"),
-        **reading_options(args),
-    )
+    outputs = read_outputs(args.file, use_counts=hasattr(args, "counts"), **options, **reading_options(args))
     return outputs.to(device)
 
 
@@ -49,6 +45,19 @@ def known_rows(args: argparse.Namespace, outputs: ModelOutputs) -> tuple[Tensor,
     assert outputs.labels is not None
     known = slice(None) if args.unknown_index is None else outputs.labels != args.unknown_index
     return outputs.logits[known], outputs.labels[known]
+
+
+def has_label(labels: Tensor, unknown_index: int | None) -> Tensor:
+    """Bool `[N]`: the rows whose label is neither blank nor padding. That of an unknown class counts."""
+    return (labels != PADDING) | (unknown_index == PADDING)
+
+
+def padding_note(outputs: ModelOutputs) -> str | None:
+    """What a command's result must say of the rows that it did not use."""
+    if not outputs.padding_rows:
+        return None
+    total = len(outputs.logits) + outputs.padding_rows
+    return f"This leaves out {outputs.padding_rows:,} of the file's {total:,} rows, which are labelled -100 as padding."
 
 
 def check_kind(args: argparse.Namespace, outputs: ModelOutputs) -> None:
@@ -96,7 +105,7 @@ def report_reading(args: argparse.Namespace, outputs: ModelOutputs) -> None:
     terminal.report("read", _scores_read(args, outputs, origin))
     if outputs.group_names is not None:
         names = sorted(outputs.group_names.values())
-        terminal.report("read", f"{_counted(len(names), 'group')} from {args.groups_key!r}: {_abridged(names)}.")
+        terminal.report("read", f"{counted(len(names), 'group')} from {args.groups_key!r}: {_abridged(names)}.")
     if outputs.weights is not None:
         ends = f"{float(outputs.weights.min()):.3g} to {float(outputs.weights.max()):.3g}"
         terminal.report("read", f"weights from {args.weights_key!r}, {ends}.")
@@ -117,7 +126,7 @@ def _scores_read(args: argparse.Namespace, outputs: ModelOutputs, origin: Origin
         place += f", array {origin.logits_key!r}"
 
     rows, classes = outputs.logits.shape
-    text = f"{_counted(rows, 'row')} of {KINDS[outputs.inputs]} for {classes:,} classes from {place}."
+    text = f"{counted(rows, 'row')} of {KINDS[outputs.inputs]} for {classes:,} classes from {place}."
     if origin.left_out:
         text += f" Left out: {_abridged(origin.left_out)}."
     return text
@@ -150,15 +159,19 @@ def _one_hot_columns(origin: Origin) -> str:
 
 
 def _accuracy(logits: Tensor, labels: Tensor, unknown_index: int | None) -> str:
-    hits = int((logits.argmax(1) == labels).sum())
-    text = f"Top-1 accuracy is {hits / len(labels):.1%}"
+    hits, labelled = int((logits.argmax(1) == labels).sum()), int(has_label(labels, unknown_index).sum())
+    if not labelled:
+        return "No row has a label."
+    text = f"Top-1 accuracy is {hits / labelled:.1%}"
+    if labelled < len(labels):
+        text += f" on the {counted(labelled, 'row')} with a label, of {len(labels):,}"
     unknown = 0 if unknown_index is None else int((labels == unknown_index).sum())
     if unknown:
-        text += f", with {_counted(unknown, 'row')} of unknown classes as misses"
+        text += f", with {counted(unknown, 'row')} of unknown classes as misses"
     return f"{text}."
 
 
-def _counted(count: int, noun: str) -> str:
+def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}s" if count > 1 else f"{count} {noun}"
 
 

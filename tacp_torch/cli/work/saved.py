@@ -3,14 +3,12 @@
 import argparse
 import warnings
 from collections.abc import Sequence
-from dataclasses import replace
 
 from tacp_torch.cli import terminal
 from tacp_torch.cli.work.reading import KINDS, check_kind, load_outputs
 from tacp_torch.files import ModelOutputs
 from tacp_torch.files.headings import numbers_in
 from tacp_torch.files.names import folded, listing, misplaced, without_common_words
-from tacp_torch.files.values import PADDING
 from tacp_torch.predictor import ConformalPredictor
 from tacp_torch.saving.recipes import UnknownClassError
 from tacp_torch.serving import load
@@ -37,21 +35,15 @@ def load_predictor(args: argparse.Namespace) -> ConformalPredictor:
 def load_matching_outputs(
     args: argparse.Namespace, predictor: ConformalPredictor, *, drop_padding: bool = False
 ) -> tuple[ModelOutputs, Sequence[str] | None]:
-    """The rows of `args.file`, and what to call their classes."""
+    """The rows of `args.file`, and what to call their classes. A row whose label is blank is labelled -100.
+
+    With `drop_padding`, the rows that the file itself labels -100 are left out and counted in `padding_rows`, and
+    faulty labels are an error. Without it every row stays.
+    """
     _check_columns(args, predictor)
     if args.unknown_index is None:
         args.unknown_index = predictor.unknown_index
-    outputs = load_outputs(args, need_labels=False, num_classes=predictor.num_classes)
-    if outputs.labels is not None and args.unknown_index != PADDING and (padding := (outputs.labels == PADDING).sum()):
-        if drop_padding:
-            outputs = load_outputs(args, num_classes=predictor.num_classes)
-        else:
-            warnings.warn(
-                f"{int(padding):,} rows of {args.file} are labelled -100 as padding. Every row gets a set, and no "
-                "coverage is reported. `tacp audit` measures it on the other rows.",
-                stacklevel=2,
-            )
-            outputs = replace(outputs, labels=None)
+    outputs = load_outputs(args, need_labels=False, drop_padding=drop_padding, num_classes=predictor.num_classes)
     _check_match(args, predictor, outputs)
     _check_groups(args, predictor, outputs)
     return outputs, _names(args, outputs, predictor.class_names)

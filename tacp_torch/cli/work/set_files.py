@@ -18,6 +18,7 @@ _CHUNK = 2**20  # logits turned into Python lists at a time
 class Result(NamedTuple):
     sets: Tensor  # bool [N, K]
     covered: Tensor | None  # bool [N], if the rows have labels
+    labelled: Tensor | None  # bool [N], the rows among them that have one
     outputs: ModelOutputs
     names: Sequence[str] | None
     summary: dict[str, Any]
@@ -49,9 +50,7 @@ def as_text(result: Result, only_ascii: bool) -> Iterator[str]:
 
 def as_csv(result: Result, only_ascii: bool) -> Iterator[str]:
     """A set is one cell with a JSON list. It opens with "[", so no spreadsheet makes it a formula, date or number."""
-    labels, covered = result.outputs.labels, result.covered
-    known = {} if labels is None or covered is None else {"label": labels.tolist(), "covered": covered.int().tolist()}
-    ids = result.outputs.ids
+    known, ids = _label_columns(result), result.outputs.ids
     yield ",".join(["row", "size", "set", *known]) + (f",{_text_cell(result.id_key)}" if ids else "") + "\n"
     for row, members in enumerate(result.lists()):
         cell = json.dumps(members, ensure_ascii=only_ascii)
@@ -59,6 +58,19 @@ def as_csv(result: Result, only_ascii: bool) -> Iterator[str]:
         line = io.StringIO()
         csv.writer(line, lineterminator="").writerow([row, len(members), cell, *(v[row] for v in known.values())])
         yield line.getvalue() + (f",{_text_cell(ids[row])}" if ids else "") + "\n"
+
+
+def _label_columns(result: Result) -> dict[str, list[Any]]:
+    """Each row's label and whether its set holds it. Both are empty in a row without a label."""
+    labels, covered, labelled = result.outputs.labels, result.covered, result.labelled
+    if labels is None or covered is None or labelled is None:
+        return {}
+    columns = {"label": labels.tolist(), "covered": covered.int().tolist()}
+    present = labelled.tolist()
+    return {
+        heading: [cell if is_present else "" for cell, is_present in zip(cells, present, strict=True)]
+        for heading, cells in columns.items()
+    }
 
 
 def _text_cell(text: str) -> str:
