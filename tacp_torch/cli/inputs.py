@@ -12,7 +12,7 @@ from tacp_torch.cli.parts import flag
 NAMED_TARGETS = ("uniform", "training")
 
 _OPTIONS = (
-    *("labels", "counts", "class_names", "probs", "first_label", "unknown_index"),
+    *("labels", "counts", "class_names", "probs", "first_label", "classes_by", "unknown_index"),
     *("logits_key", "labels_key", "counts_key", "names_key", "id_key", "weights_key", "groups_key"),
 )
 
@@ -68,6 +68,12 @@ def add_input_arguments(
             metavar="N",
             help="the label of a class that the model lacks, such as -1; a name that is no class gets it too",
         )
+    add(
+        "--classes-by",
+        choices=("number", "position"),
+        help="where classes are named by numbers, whether labels and columns go by those or by their position in FILE "
+        "(default: what fits the scores)",
+    )
     if counts:
         add("--counts-key", metavar="KEY", help="the array or column of counts")
     add("--names-key", metavar="KEY", help="the array or column of class names")

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from tacp_torch.files import values
+from tacp_torch.files.matching import matched_counts
 from tacp_torch.files.names import COUNTS, NAMES
 from tacp_torch.files.side_files import Found, read_per_class
 
@@ -25,7 +26,7 @@ def read_class_counts(path: Path, names: Sequence[str] | None = None, *, key: st
     if not names and isinstance(found.value, Mapping) and all(str(owner).isdecimal() for owner in found.value):
         last = max(map(int, found.value), default=0)
         classes = last + 1 if last < 10**7 else classes  # a number beyond that is no class, and is refused as such
-    return values.as_counts(found.value, found.where, values.Classes(classes, names))
+    return matched_counts(found, values.Classes(classes, names))
 
 
 def read_class_order(path: Path, classes: int, names: Sequence[str] | None = None) -> Tensor:

@@ -3,7 +3,7 @@
 import os
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
@@ -14,12 +14,15 @@ from tacp_torch.files.blanks import without_marks
 from tacp_torch.files.joining import best_identifier
 from tacp_torch.files.labels import of_classes, refuse_predictions
 from tacp_torch.files.main_file import MainFile
-from tacp_torch.files.names import IDS, LABELS, NAMES, Role, misplaced, plain
+from tacp_torch.files.matching import refuse_other_classes, refuse_other_order
+from tacp_torch.files.names import IDS, LABELS, NAMES, Role, plain
+from tacp_torch.files.numbering import whole_numbers
 from tacp_torch.files.scores import Scores
 from tacp_torch.files.side_files import read_labels, read_per_class
 from tacp_torch.files.values import Classes, Found
 
 File = str | os.PathLike[str]
+Names = tuple[str, ...] | None
 
 
 @contextmanager
@@ -64,18 +67,25 @@ def find_scores(
     return main.scores(_evidence(labels, first_label, unknown_index), num_classes, labels.keys)
 
 
-def find_class_names(main: MainFile, scores: Scores, own: File | None, key: str | None) -> tuple[str, ...] | None:
-    """The names that are stored as such, or else those in a table's header."""
-    names, classes = None, scores.values.shape[1]
-    with unless_faulty(NAMES, optional=own is None and key is None):
-        found = find_per_class(main, NAMES, own, key, classes)
-        if found is not None:
-            names = values.as_names(found.value, found.where, classes)
-    if names and scores.class_names and (name := misplaced(scores.class_names, names)):
-        raise ValueError(
-            f"{own} and the header of {main.path} order the classes differently, as {name!r} shows. Sort one."
-        )
-    return names or scores.class_names
+def find_class_names(main: MainFile, scores: Scores, own: File | None, key: str | None) -> tuple[Names, Names]:
+    """The names from their `own` file or else from `main`, and those from `main`. A table's headings are neither."""
+    stored, classes = None, scores.values.shape[1]
+    if own is None:
+        with unless_faulty(NAMES, optional=key is None):
+            stored = _as_names(main.find(NAMES, key), classes)
+        return stored, stored
+    with suppress(ValueError):  # which may be why they have a file of their own
+        stored = _as_names(main.find(NAMES, None), classes)
+    given = _as_names(read_per_class(Path(own), NAMES, key, classes), classes)
+    refuse_other_order(scores.class_names, given, f"{own} and the header of {main.path}")
+    refuse_other_order(stored, given, f"{own} and the names in {main.path}")
+    return given, stored
+
+
+def _as_names(found: Found | None, classes: int) -> Names:
+    if found is None:
+        return None
+    return values.as_names(found.value, found.where, classes)
 
 
 def find_usual_ids(main: MainFile, class_names: Sequence[str]) -> Found | None:
@@ -87,17 +97,13 @@ def find_usual_ids(main: MainFile, class_names: Sequence[str]) -> Found | None:
     return Found(values.as_column(columns[name], name, main.rows, IDS.what), name, name)
 
 
-def classes_of(scores: Scores, names: Sequence[str] | None, first_label: int | None) -> Classes:
-    """The names and the numbers by which labels and counts may refer to the columns of `scores`."""
-    size = scores.values.shape[1]
-    if not names and not all(heading.isdecimal() for heading in scores.headings):
-        names = scores.headings
-
-    if not first_label:
-        return Classes(size, names)
-    if scores.numbers and scores.numbers[0] == first_label:  # the headings' numbers, which may have gaps
-        return Classes(size, names, scores.numbers)
-    return Classes(size, names, range(first_label, first_label + size))
+def check_named_labels(main: MainFile, labels: Found, places: np.ndarray, classes: Classes) -> None:
+    """Labels that are numbers, with `places` `[N]`, must agree with any names that come with them."""
+    if labels.value.dtype.kind == "U" or not classes.names:
+        return
+    if not classes.numbers or not whole_numbers(labels.class_names):
+        refuse_other_order(labels.class_names, classes.names, f"The names beside {labels.where} and the logits")
+    refuse_other_classes(places, main.identifiers(), classes, main.path)
 
 
 def check_guessed_labels(

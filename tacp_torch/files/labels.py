@@ -1,4 +1,4 @@
-"""Which column holds the true labels, and how their numbers refer to the classes."""
+"""Which column holds the true labels, and the class that each stands for."""
 
 import re
 import shlex
@@ -9,7 +9,6 @@ from pathlib import Path
 import numpy as np
 
 from tacp_torch.files.blanks import is_blank
-from tacp_torch.files.fit import Fit
 from tacp_torch.files.joining import Columns
 from tacp_torch.files.names import (
     LABELS,
@@ -22,9 +21,8 @@ from tacp_torch.files.names import (
     names_scores,
     plain,
 )
-from tacp_torch.files.scores import Scores
 from tacp_torch.files.table import as_number, counts_rows, is_number, is_word, without_zero_decimals
-from tacp_torch.files.values import PADDING, Classes, Found, as_texts, class_indices, no_such_class
+from tacp_torch.files.values import PADDING, Classes, as_texts, class_indices, no_such_class
 
 
 def may_be_labels(name: str) -> bool:
@@ -97,29 +95,6 @@ def refuse_predictions(name: str, top: np.ndarray, others: Columns, classes: Cla
             )
 
 
-def label_numbers(found: Found, scores: Scores, unknown_index: int | None) -> Sequence[int] | None:
-    """The numbers in the headings if the labels refer to those, or None if they count the columns from 0."""
-    numbers, places = scores.numbers, range(scores.values.shape[1])
-    if found.value.dtype.kind == "U" or numbers is None or list(numbers) == list(places):
-        return None
-    known = of_classes(found.value, unknown_index)
-    labels, values = found.value[known], scores.values[known]
-    as_numbers, as_places = np.isin(labels, numbers), np.isin(labels, places)
-    if not (as_numbers.all() and as_places.all()):
-        return numbers if as_numbers.sum() > as_places.sum() else None
-    seen, indices = np.unique(labels.astype(np.int64), return_inverse=True)
-    by_number, by_place = [numbers.index(label) for label in seen], seen.tolist()
-    if by_number == by_place:
-        return numbers
-    hits, fit = Fit(values, indices).compare(by_number, by_place)
-    if abs(fit) > 3 or (hits != 0 and fit * np.sign(hits) > -1):
-        return numbers if (fit if abs(fit) > 3 else hits) > 0 else None
-    raise ValueError(
-        f"{found.where} could hold the numbers in the headings or count the columns from 0, and the scores fit both "
-        f"alike. Say which number the first class has: --first-label {numbers[0]} or --first-label 0."
-    )
-
-
 def of_classes(labels: np.ndarray, unknown_index: int | None) -> np.ndarray:
     """Bool `[N]`: the labels that are not blank, padding or `unknown_index`. Those two may stand among names."""
     others = [str(PADDING)] if unknown_index is None else [str(PADDING), str(unknown_index)]
@@ -141,6 +116,8 @@ def as_labels(labels: np.ndarray, where: str, classes: Classes, unknown_index: i
         number = re.fullmatch(r"-?\d+", texts[unexplained][0])
         flag = f"--unknown-index {number[0] if number else -1}"
         remedy = f"If it is a class that the model lacks, pass {flag}. Otherwise mend or remove that row."
+        if number and int(number[0]) in range(classes.size):  # in a gap of the classes' numbers, but another's position
+            remedy = "If it is a class that the model lacks, label it -1 and pass --unknown-index -1."
         raise no_such_class(labels, unexplained, where, classes, remedy)
     if strangers:
         warnings.warn(

@@ -61,6 +61,9 @@ def meanings(found: Found, classes: Classes) -> np.ndarray:
     headings, numbers, names = found.one_hot, numbers_in(found.one_hot), classes.names
     labels = np.array(classes.numbers or range(classes.size))
     if numbers and len(numbers) == classes.size and is_run(numbers):
+        named = numbers_in(names or ()) or []
+        if numbers != sorted(numbers) and sorted(named) == sorted(numbers):  # they name the classes, and do not count
+            return labels[np.argsort(named)[np.array(numbers) - min(numbers)]]
         return labels[np.array(numbers) - min(numbers)]
     forms = [without_common_words(names), names] if names else []
     known = {folded(word): name for form in forms for word, name in zip(form, forms[1], strict=True)}

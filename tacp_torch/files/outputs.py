@@ -1,6 +1,7 @@
 """Gathering logits, labels, counts and names from one file or several."""
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -10,14 +11,16 @@ from torch import Tensor
 
 from tacp_torch.files import blanks, finding, values
 from tacp_torch.files.finding import File
-from tacp_torch.files.labels import as_labels, label_numbers, of_classes
+from tacp_torch.files.labels import of_classes
 from tacp_torch.files.main_file import MainFile, open_main_file
+from tacp_torch.files.matching import matched_counts, warn_of_numbered_counts
 from tacp_torch.files.names import COUNTS, GROUPS, IDS, LABELS, LOGITS, PROBS, WEIGHTS
-from tacp_torch.files.one_hot import meanings
+from tacp_torch.files.numbering import CLASSES_BY, Hints
+from tacp_torch.files.placing import Placing
 from tacp_torch.files.probabilities import as_probabilities
 from tacp_torch.files.scores import Scores
 from tacp_torch.files.top_k import refuse_sorted_rows
-from tacp_torch.files.values import PADDING, Classes, Found
+from tacp_torch.files.values import PADDING, Found
 
 
 @dataclass(frozen=True)
@@ -33,6 +36,7 @@ class Origin:
         id_key: The name of the array or column of `ids`.
         sheet: The sheet that holds the logits, in a workbook.
         one_hot: The headings of the labels' columns, if they were one-hot.
+        remarks: Where classes that are named by numbers allow two readings, which was taken and why.
     """
 
     logits_key: str = ""
@@ -43,6 +47,7 @@ class Origin:
     id_key: str | None = None
     sheet: str | None = None
     one_hot: tuple[str, ...] = ()
+    remarks: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -108,6 +113,8 @@ def read_outputs(
     need_labels: bool = True,
     use_counts: bool = True,
     drop_padding: bool | None = None,
+    classes_by: str | None = None,
+    known_names: Sequence[str] | None = None,
 ) -> ModelOutputs:
     """Read the logits in `file`, and the rest from there too unless given a file of its own.
 
@@ -117,6 +124,10 @@ def read_outputs(
     columns of a table are classes. The values are probabilities if `probs` or their name says so. Without `use_counts`,
     counts are not read.
 
+    Where classes are named by numbers, `classes_by` says whether labels and columns go by "number" or by "position".
+    By default the scores decide. `known_names` are the model's classes in its own order, such as a predictor's. Labels
+    may use them, and numbered columns are matched to them.
+
     Without `need_labels`, a file without labels gives None, and a blank label gives -100. With `drop_padding`, which
     by default follows `need_labels`, the rows that the file labels -100 are left out. With neither, faulty labels give
     None and a warning.
@@ -124,6 +135,8 @@ def read_outputs(
     A file that cannot be read for certain raises `ValueError`, or `OSError` if it cannot be
     opened. The formats are listed in `docs/files.md`.
     """
+    if classes_by not in (None, *CLASSES_BY):
+        raise ValueError(f'`classes_by` must be "number", "position" or None, but is {classes_by!r}.')
     main = open_main_file(Path(file), PROBS if probs else LOGITS, logits_key)
     weights = finding.find_per_row(main, WEIGHTS, weights_key)
     groups = finding.find_per_row(main, GROUPS, groups_key)
@@ -142,31 +155,31 @@ def read_outputs(
     if written is None and need_labels:
         raise _no_labels(file, main)
     if written is not None:
-        known = of_classes(written.value, unknown_index)
-        refuse_sorted_rows(logits, written.value[known], str(file))
+        refuse_sorted_rows(logits, written.value[of_classes(written.value, unknown_index)], str(file))
 
     # Once the classes are known, each label becomes a place among them.
-    names = finding.find_class_names(main, scores, class_names, names_key)
-    classes = finding.classes_of(scores, names, first_label)
+    given, stored = finding.find_class_names(main, scores, class_names, names_key)
+    known = tuple(known_names) if known_names is not None and len(known_names) == logits.shape[1] else None
+    placing = Placing(main.path, scores, given, stored, known, Hints(first_label, classes_by), unknown_index)
+    placing.order_columns(written)
+    if placing.scores is not scores:
+        scores, logits = placing.scores, values.as_logits(placing.scores.values, str(file))
     true_classes = None
     if written is not None:
         with finding.unless_faulty(LABELS, labels_are_optional):
-            written = written._replace(value=blanks.without_marks(written.value, classes.names or ()))
+            written = placing.spelt_out(written)
             blanks.check_blanks(written.value, written.where, unknown_index, need_labels=need_labels)
-            if written.one_hot:
-                written = written._replace(value=meanings(written, classes)[written.value])
-            elif first_label is None:
-                classes = classes._replace(numbers=label_numbers(written, scores, unknown_index))
-            places = as_labels(written.value, written.where, classes, unknown_index)
+            places = placing.place(written)
+            finding.check_named_labels(main, written, places, placing.classes)
             if labels_are_guessed:
-                finding.check_guessed_labels(main, written.name, places, scores, logits, classes)
+                finding.check_guessed_labels(main, written.name, places, scores, logits, placing.classes)
             true_classes = torch.from_numpy(places)
 
     found_counts = None
     if use_counts:
-        found_counts = finding.find_per_class(main, COUNTS, counts, counts_key, classes.size)
+        found_counts = finding.find_per_class(main, COUNTS, counts, counts_key, logits.shape[1])
     if ids is None:
-        ids = finding.find_usual_ids(main, names or ())
+        ids = finding.find_usual_ids(main, given or scores.class_names or ())
 
     rows = _Rows(logits, true_classes, weights, groups, ids)
     padding = torch.zeros(len(logits), dtype=torch.bool, device="cpu")
@@ -174,8 +187,8 @@ def read_outputs(
         padding = (true_classes == PADDING) & ~torch.from_numpy(blanks.is_blank(written.value))
     values.refuse_non_finite(logits, ~padding, str(file))
     rows = _without(rows, padding)
-    origin = _origin(main, scores, written, rows)
-    outputs = _outputs(rows, found_counts, names, classes, origin, are_probs=probs or scores.are_probs)
+    origin = replace(_origin(main, scores, written, rows), remarks=tuple(placing.remarks))
+    outputs = _outputs(rows, found_counts, placing, origin, are_probs=probs or scores.are_probs)
     return replace(outputs, padding_rows=int(padding.sum()))
 
 
@@ -222,25 +235,22 @@ def _origin(main: MainFile, scores: Scores, labels: Found | None, rows: _Rows) -
 def _outputs(
     rows: _Rows,
     counts: Found | None,
-    names: tuple[str, ...] | None,
-    classes: Classes,
+    placing: Placing,
     origin: Origin,
     *,
     are_probs: bool,
 ) -> ModelOutputs:
     """Check the values that are still as their file has them, and give each its type."""
-    outputs = ModelOutputs(rows.logits, labels=rows.labels, origin=origin)
+    outputs = ModelOutputs(rows.logits, labels=rows.labels, class_names=placing.class_names, origin=origin)
     if rows.groups is not None:
         groups, group_names = values.as_groups(rows.groups.value, rows.groups.where)
         outputs = replace(outputs, groups=groups, group_names=group_names)
     if are_probs:
         outputs = replace(outputs, logits=as_probabilities(rows.logits), inputs="probs")
     if counts is not None:
-        outputs = replace(outputs, class_counts=values.as_counts(counts.value, counts.where, classes))
-    if names:
-        outputs = replace(outputs, class_names=names)
-    elif classes.numbers:
-        outputs = replace(outputs, class_names=tuple(str(number) for number in classes.numbers))
+        outputs = replace(outputs, class_counts=matched_counts(counts, placing.classes))
+        if rows.labels is not None:
+            warn_of_numbered_counts(counts, placing.classes)
     if rows.weights is not None:
         outputs = replace(outputs, weights=values.as_weights(rows.weights.value, rows.weights.where))
     if rows.ids is not None:

@@ -3,7 +3,8 @@
 import re
 import shlex
 import warnings
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from tacp_torch.files.names import (
     is_prediction,
     is_statistic,
     listing,
+    names_scores,
     plain,
     says_probabilities,
     without_common_words,
@@ -42,6 +44,8 @@ class Scores:
         class_names: What the headings call the classes, unless they only count them.
         numbers: The number in each heading, if they differ in nothing else.
         left_out: The other columns of numbers.
+        as_written: The K columns in the file's order, if they were put in numeric order and that moved any.
+        is_reordered: Whether they were then put in another order again.
     """
 
     values: Any
@@ -51,6 +55,30 @@ class Scores:
     class_names: tuple[str, ...] | None = None
     numbers: tuple[int, ...] | None = None
     left_out: tuple[str, ...] = ()
+    as_written: tuple[int, ...] = ()
+    is_reordered: bool = False
+
+    def reordered(self, order: Sequence[int], class_names: tuple[str, ...]) -> "Scores":
+        """Numbered columns in this `order`, in which they have these names."""
+        assert self.numbers is not None
+        return replace(
+            self,
+            values=self.values[:, list(order)],
+            headings=tuple(self.headings[k] for k in order),
+            class_names=class_names,
+            numbers=tuple(self.numbers[k] for k in order),
+            as_written=(),
+            is_reordered=True,
+        )
+
+    def in_written_order(self) -> "Scores":
+        """Numbered columns in the file's order. Their headings then name the classes, and no label refers to those."""
+        if not self.as_written:
+            return self
+        names = [self.headings[k] for k in self.as_written]
+        if names_scores(self.name):
+            names = [str(number) for number in headings.numbers_in(names) or names]
+        return replace(self.reordered(self.as_written, tuple(names)), numbers=None)
 
 
 def read_scores(
@@ -89,7 +117,10 @@ def read_scores(
     if len(kept) < 2:
         raise _too_few(table, family.columns)
     numbers = _numbers(table, family, kept, values)
+    as_written: tuple[int, ...] = ()
     if numbers and headings.is_run(numbers):
+        if numbers != sorted(numbers):
+            as_written = tuple(np.subtract(numbers, min(numbers)).tolist())
         kept, numbers = [k for _, k in sorted(zip(numbers, kept, strict=True))], sorted(numbers)
     chosen = [family.columns[k] for k in kept]
     if chosen != family.columns:
@@ -117,6 +148,7 @@ def read_scores(
         headings.class_names(own, [family.names[k] for k in kept], words) if named else None,
         tuple(numbers) if numbers else None,
         tuple(names[j] for j in left_out),
+        as_written,
     )
 
 

@@ -15,7 +15,7 @@ from tacp_torch.files.names import COUNTS, LABELS, NAMES, Role, is_identifier, i
 from tacp_torch.files.one_hot import find_one_hot, from_columns, from_flags, is_one_hot
 from tacp_torch.files.table import Table, counts_rows, is_number, without_zero_decimals
 from tacp_torch.files.text import read_text
-from tacp_torch.files.values import Found, as_column, as_texts, parse_cells
+from tacp_torch.files.values import Found, as_column, as_names, as_texts, parse_cells
 
 
 def read_array(arrays: Arrays, role: Role, key: str | None, path: Path) -> Found:
@@ -61,6 +61,7 @@ def read_labels(path: Path, key: str | None, main: Path, rows: int, headings: Se
     content = open_file(path)
     if not isinstance(content, Table):
         found = read_array(content, LABELS, key, path)
+        found = found._replace(class_names=_names_beside(content, found, path))
         links = find_links(ours, vectors(content, lambda name: is_identifier(name) and name != found.name, None))
     elif cells := _laid_out_as_a_row(content, key, rows):
         return Found(parse_labels(cells, str(path), headings), str(path))
@@ -108,22 +109,38 @@ def read_per_class(path: Path, role: Role, key: str | None, classes: int | None)
     else:
         content = open_file(path)
     if not isinstance(content, Table):
-        return read_array(content, role, key, path)
+        found = read_array(content, role, key, path)
+        return found._replace(class_names=_names_beside(content, found, path))
 
     owners: list[str] | None
+    names: list[str] = []
     if cells := _laid_out_as_a_row(content, key, classes or 2):
         owners = content.header[-len(cells) :] if content.header and role is COUNTS else None
     else:
         _settle_header(content, role, key, classes, ())
         column = _pick_column(content, role, key, classes, ())
         cells, owners = content.column(column), _owners(content, role, column)
+        if role is not NAMES and (texts := [j for j in content.text_columns() if j != column]):
+            names = content.column(texts[0])
     entries = cells if role is NAMES else parse_cells(cells, where).tolist()
     if owners is None:
         return Found(entries, where)
     if len(set(owners)) < len(owners):
         cause = "a row without a class" if "" in owners else "a class twice"
         raise ValueError(f"{path} has {cause}. Give one row per class, and no decimal commas or thousands separators.")
-    return Found(dict(zip(owners, entries, strict=True)), where)
+    return Found(dict(zip(owners, entries, strict=True)), where, class_names=tuple(names))
+
+
+def _names_beside(arrays: Arrays, found: Found, path: Path) -> tuple[str, ...]:
+    """The class names that a file of labels or counts holds too, if any."""
+    try:
+        name = NAMES.find([name for name in arrays if name != found.name], None, path)
+        if name is None:
+            return ()
+        names = arrays[name]()
+        return as_names(names, name, len(names))
+    except (ValueError, TypeError):  # nobody asked for this array, so it may be anything
+        return ()
 
 
 def keyed_column(table: Table, role: Role, key: str) -> int:

@@ -25,7 +25,7 @@ class Found(NamedTuple):
     """An array or a column, with its description for messages, its name, and the columns it was joined on.
 
     `keys` are the columns of the logits' file that joining showed to identify rows. Labels that were one-hot are
-    places among the headings `one_hot`.
+    places among the headings `one_hot`. `class_names` are any that a file of labels or counts lists beside them.
     """
 
     value: Any
@@ -34,6 +34,7 @@ class Found(NamedTuple):
     joined_on: str | None = None
     keys: tuple[str, ...] = ()
     one_hot: tuple[str, ...] = ()
+    class_names: tuple[str, ...] = ()
 
 
 class Classes(NamedTuple):

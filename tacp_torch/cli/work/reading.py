@@ -103,6 +103,8 @@ def report_reading(args: argparse.Namespace, outputs: ModelOutputs) -> None:
     if origin is None:  # built-in data
         return
     terminal.report("read", _scores_read(args, outputs, origin))
+    for remark in origin.remarks:
+        terminal.report("read", remark)
     if outputs.group_names is not None:
         names = sorted(outputs.group_names.values())
         terminal.report("read", f"{counted(len(names), 'group')} from {args.groups_key!r}: {_abridged(names)}.")

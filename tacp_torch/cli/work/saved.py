@@ -43,7 +43,8 @@ def load_matching_outputs(
     _check_columns(args, predictor)
     if args.unknown_index is None:
         args.unknown_index = predictor.unknown_index
-    outputs = load_outputs(args, need_labels=False, drop_padding=drop_padding, num_classes=predictor.num_classes)
+    known = {"num_classes": predictor.num_classes, "known_names": predictor.class_names}
+    outputs = load_outputs(args, need_labels=False, drop_padding=drop_padding, **known)
     _check_match(args, predictor, outputs)
     _check_groups(args, predictor, outputs)
     return outputs, _names(args, outputs, predictor.class_names)

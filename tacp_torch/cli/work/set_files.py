@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from tacp_torch.files import ModelOutputs
+from tacp_torch.files.numbering import whole_numbers
 from tacp_torch.serving import label_lists
 
 _CHUNK = 2**20  # logits turned into Python lists at a time
@@ -66,6 +67,9 @@ def _label_columns(result: Result) -> dict[str, list[Any]]:
     if labels is None or covered is None or labelled is None:
         return {}
     columns = {"label": labels.tolist(), "covered": covered.int().tolist()}
+    if numbers := whole_numbers(result.names):  # the sets list these, so a position would pass for another class
+        by_place = dict(enumerate(numbers))
+        columns["label"] = [by_place.get(place, place) for place in columns["label"]]
     present = labelled.tolist()
     return {
         heading: [cell if is_present else "" for cell, is_present in zip(cells, present, strict=True)]

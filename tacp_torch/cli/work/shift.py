@@ -12,6 +12,7 @@ from tacp_torch.cli import terminal
 from tacp_torch.cli.inputs import NAMED_TARGETS
 from tacp_torch.cli.work.reading import KINDS, known_rows
 from tacp_torch.files import ModelOutputs, read_outputs, values
+from tacp_torch.files.matching import matched_counts
 from tacp_torch.files.names import COUNTS, misplaced
 from tacp_torch.files.probabilities import may_be_probabilities
 from tacp_torch.files.side_files import read_per_class
@@ -31,9 +32,7 @@ def target_mix(args: argparse.Namespace, outputs: ModelOutputs) -> list[float] |
         return None
     if args.target not in NAMED_TARGETS:
         found = read_per_class(Path(args.target), replace(COUNTS, option="--target"), None, classes)
-        return (
-            values.as_counts(found.value, found.where, values.Classes(classes, outputs.class_names)).double().tolist()
-        )
+        return matched_counts(found, values.Classes(classes, outputs.class_names)).double().tolist()
     if args.target == "uniform":
         return [1.0] * classes
     if outputs.class_counts is None:
@@ -46,6 +45,7 @@ def target_mix(args: argparse.Namespace, outputs: ModelOutputs) -> list[float] |
 def _estimated(args: argparse.Namespace, outputs: ModelOutputs) -> Tensor:
     path, classes = args.target_from, outputs.logits.shape[1]
     reading = {"logits_key": args.logits_key, "probs": args.probs, "num_classes": classes}
+    reading |= {"classes_by": args.classes_by, "known_names": outputs.class_names}
     new = read_outputs(path, need_labels=False, use_counts=False, **reading).to(outputs.logits.device)
     if new.logits.shape[1] != classes:
         raise ValueError(f"{path} has {new.logits.shape[1]} classes, not {classes}. Give the same model's outputs.")
