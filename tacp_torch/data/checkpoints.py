@@ -39,7 +39,7 @@ class _Skipped:
 
 def read_parts(file: Path) -> list[Part]:
     """Every mapping of names to tensors in a safetensors or `torch.save` file, however deep it lies."""
-    content = _read(file)
+    content = read_checkpoint(file)
     if not isinstance(content, Mapping):
         raise ValueError(f"{file} holds a whole model or another object, not named weights. {_SAVE_TENSORS}")
     parts = list(_parts(content, ()))
@@ -57,7 +57,8 @@ def _parts(content: Mapping, keys: tuple[str, ...]) -> Iterator[Part]:
             yield from _parts(value, (*keys, name))
 
 
-def _read(file: Path) -> Any:
+def read_checkpoint(file: Path) -> Any:
+    """The tensors and plain data in `file`. Any other object is an empty stand-in."""
     if not file.is_file():
         raise FileNotFoundError(f"There is no weights file {file}. Check the path.")
     with file.open("rb") as stream:

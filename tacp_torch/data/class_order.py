@@ -1,6 +1,8 @@
 """Models whose outputs number the classes otherwise than the data set does."""
 
 import math
+import re
+from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -18,6 +20,36 @@ def by_frequency(class_counts: Tensor) -> Tensor:
     tensor([1, 2, 0])
     """
     return torch.from_numpy(np.argsort(-class_counts.numpy().astype(np.longdouble)))
+
+
+def usual_orders(names: Sequence[str]) -> dict[str, tuple[str, ...]]:
+    """The orders in which training code numbers folders of these `names`, by what to call each. None is listed twice.
+
+    >>> list(usual_orders(["a2", "a10", "a1"]).values())
+    [('a1', 'a10', 'a2'), ('a1', 'a2', 'a10')]
+    """
+    orders = {
+        "sorted order, as torchvision does": sorted(names),
+        "natural order, as timm does": sorted(names, key=_naturally),
+        "alphabetical order regardless of case": sorted(names, key=lambda name: (name.lower(), name)),
+    }
+    distinct: dict[str, tuple[str, ...]] = {}
+    for description, order in orders.items():
+        if tuple(order) not in distinct.values():
+            distinct[description] = tuple(order)
+    return distinct
+
+
+def _naturally(name: str) -> tuple[list[str | int], str]:
+    """Text in lower case alternates with whole numbers."""
+    parts = re.split(r"(\d+)", name.lower())
+    return [int(part) if place % 2 else part for place, part in enumerate(parts)], name
+
+
+def places_among(names: Sequence[str], others: Sequence[str]) -> Tensor:
+    """Where each of the K `names` stands among `others`, int64 `[K]`."""
+    places = {name: place for place, name in enumerate(others)}
+    return torch.tensor([places[name] for name in names], device="cpu")
 
 
 def in_class_order(logits: Tensor, order: Tensor) -> Tensor:

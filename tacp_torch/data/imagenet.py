@@ -5,6 +5,7 @@ import os
 import re
 import warnings
 from collections import Counter
+from collections.abc import Sequence
 from importlib import resources
 from pathlib import Path
 
@@ -55,9 +56,7 @@ class ImageNetLT(ImageFiles):
         folder = existing_folder(root)
         names, labels = read_split_list(split_list)
         if class_counts is None:
-            class_counts = (
-                training_counts(train_list) if train_list else _default_counts(Path(split_list), names, labels)
-            )
+            class_counts = _default_counts(Path(split_list), train_list, names, labels)
         elif train_list is not None:
             raise ValueError("Give class_counts or train_list, not both.")
         counts = class_counts if isinstance(class_counts, Tensor) else torch.tensor(class_counts)
@@ -130,10 +129,44 @@ def imagenet_lt_counts() -> Tensor:
     return torch.tensor(json.loads(text)["class_counts"], device="cpu")
 
 
-def _default_counts(split_list: Path, names: list[str], labels: Tensor) -> Tensor:
+def check_folders(images: ImageFiles, class_names: Sequence[str], where: object) -> None:
+    """Stop if the images lie in a folder for each class, and `class_names` has one of those under another number."""
+    places = {name: place for place, name in enumerate(class_names)}
+    for folder, label in _labels_of_folders(images.paths, images.labels).items():
+        if places.get(folder, label) != label and not folder.isdecimal():  # a folder may be called after its label
+            raise ValueError(
+                f"The list labels the images in {folder!r} {label}, but that is class {places[folder]} in {where}. "
+                "Put the names in the order of the list's labels."
+            )
+
+
+def _labels_of_folders(paths: Sequence[str], labels: Tensor) -> dict[str, int]:
+    """The label of each folder's images, if each class has a folder of its own."""
+    pairs = {(Path(path).parent.name, label) for path, label in zip(paths, labels.tolist(), strict=True)}
+    by_folder = dict(sorted(pairs))
+    is_one_to_one = 1 < len(pairs) == len(by_folder) == len(set(by_folder.values()))
+    return by_folder if is_one_to_one else {}
+
+
+def _counts_of_same_classes(train_list: str | os.PathLike[str], names: list[str], labels: Tensor) -> Tensor:
+    """The counts in `train_list`, which must number the folders as the `labels` of the images `names` do."""
+    train_names, train_labels = read_split_list(train_list)
+    in_training = _labels_of_folders(train_names, train_labels)
+    for folder, label in _labels_of_folders(names, labels).items():
+        if in_training.get(folder, label) != label:
+            raise ValueError(
+                f"The folder {folder!r} is class {in_training[folder]} in {train_list}, but class {label} in the split "
+                "list. Number the classes alike in both, also if one lacks some."
+            )
+    return train_labels.bincount()
+
+
+def _default_counts(
+    split_list: Path, train_list: str | os.PathLike[str] | None, names: list[str], labels: Tensor
+) -> Tensor:
     beside = split_list.expanduser().with_name(TRAIN_LIST)
-    if beside.is_file():
-        return training_counts(beside)
+    if train_list or beside.is_file():
+        return _counts_of_same_classes(train_list or beside, names, labels)
     if _has_imagenets_classes(names, labels):
         return imagenet_lt_counts()
     raise FileNotFoundError(

@@ -1,6 +1,7 @@
 """Labelled image files, and how an image becomes a model's input."""
 
 import os
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,6 +15,7 @@ from tacp_torch.support.extras import require
 
 Transform = Callable[[Any], Any]
 IMAGE_SUFFIXES = (".bmp", ".jpeg", ".jpg", ".pgm", ".png", ".ppm", ".tif", ".tiff", ".webp")
+_OTHER_IMAGES = (".avif", ".dcm", ".gif", ".heic", ".heif", ".jfif", ".jp2", ".jpe", ".jxl", ".pbm", ".pnm")
 
 
 @dataclass(frozen=True)
@@ -120,9 +122,11 @@ def image_folder(
             f"{folder / unknown[0]} is not one of the {len(names)} classes ({', '.join(names[:3])}, ...). "
             "Rename it or move it away."
         )
-    items = [(path, numbers[name]) for name in found for path in _images_under(folder / name)]
+    files = [(path, numbers[name]) for name in found for path in _images_under(folder / name)]
+    items = [(path, label) for path, label in files if path.name.lower().endswith(IMAGE_SUFFIXES)]
     if not items:
         raise ValueError(f"{folder} has no images in class folders. Lay them out as <class name>/<image>.jpg.")
+    _warn_of_left_out(folder, [path for path, _ in files if not path.name.lower().endswith(IMAGE_SUFFIXES)])
     paths, labels = zip(*items, strict=True)
     return ImageFiles(paths, labels, class_names=names, transform=transform)
 
@@ -134,6 +138,24 @@ def existing_folder(root: str | os.PathLike[str]) -> Path:
     return folder
 
 
+def _warn_of_left_out(folder: Path, of_other_formats: list[Path]) -> None:
+    loose = [path for path in sorted(folder.iterdir()) if path.is_file() and _is_image(path.name)]
+    for paths, cause, remedy in (
+        (loose, "lie in no class's folder", "Move each into its class's"),
+        (of_other_formats, "are in a format that is not read", "Convert them to PNG or JPEG"),
+    ):
+        if paths:
+            warnings.warn(
+                f"Left out {len(paths):,} image(s) of {folder} that {cause}, such as {paths[0]}. {remedy} if they "
+                "should count.",
+                stacklevel=3,
+            )
+
+
+def _is_image(name: str) -> bool:
+    return name.lower().endswith(IMAGE_SUFFIXES + _OTHER_IMAGES) and not _is_hidden(name)
+
+
 def _is_hidden(name: str) -> bool:
     return name.startswith(".") or name == "__MACOSX"
 
@@ -142,6 +164,6 @@ def _images_under(folder: Path) -> list[Path]:
     paths = []
     for parent, folders, files in os.walk(folder, followlinks=True):
         folders[:] = sorted(name for name in folders if not _is_hidden(name))
-        images = [name for name in files if name.lower().endswith(IMAGE_SUFFIXES) and not _is_hidden(name)]
+        images = [name for name in files if _is_image(name)]
         paths += [Path(parent, name) for name in sorted(images)]
     return paths

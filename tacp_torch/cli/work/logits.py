@@ -8,15 +8,19 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from tacp_torch import data
 from tacp_torch.cli.inputs import device_of
 from tacp_torch.cli.options import given
 from tacp_torch.cli.remedies import explained
+from tacp_torch.cli.work.class_numbers import as_the_model_names_them, order_that_fits
 from tacp_torch.data.cifar import CIFAR_PREPROCESSING
 from tacp_torch.data.class_files import read_class_counts, read_class_names, read_class_order
-from tacp_torch.data.class_order import by_frequency, in_class_order, mixes_up_equal_counts
+from tacp_torch.data.class_order import by_frequency, in_class_order, mixes_up_equal_counts, places_among
+from tacp_torch.data.imagenet import check_folders
+from tacp_torch.data.model_names import names_in_checkpoint, names_of_model
 from tacp_torch.engine.diagnostics.agreement import check_agreement
 from tacp_torch.support.inputs import look_like_probs
 from tacp_torch.support.warning import collected_warnings
@@ -34,6 +38,13 @@ _REMEDIES = {  # by the kind of a `ConformalWarning`
 def run(args: argparse.Namespace, dataset_options: dict[str, Any]) -> None:
     device = device_of(args)
     dataset, counts = _open_dataset(args, dataset_options)
+    named = None
+    if args.weights is not None and dataset.class_names:
+        named = as_the_model_names_them(args, dataset.class_names, names_in_checkpoint(args.weights), str(args.weights))
+    # Folders that no option numbers take the model's numbers. Otherwise its columns are put in the data set's order.
+    follows_model = args.dataset == "folder" and args.class_names is None
+    if named is not None and follows_model:
+        counts = _renumber(args, dataset, counts, named)
     classes = len(counts) if counts is not None else len(dataset.class_names or ())
     order = _class_order(args, classes, counts, dataset.class_names)
 
@@ -44,6 +55,13 @@ def run(args: argparse.Namespace, dataset_options: dict[str, Any]) -> None:
         num_classes=classes,
         ignore_weights=args.ignore_weights,
     )
+    if named is None:
+        of_model = names_of_model(model, has_own_weights=args.weights is not None)
+        named = as_the_model_names_them(args, dataset.class_names, of_model, args.model)
+        if named is not None and follows_model:
+            counts, classes = _renumber(args, dataset, counts, named), len(named)
+    if named is not None and len(named) == classes and not follows_model:
+        order = places_among(named, dataset.class_names or ())
     preprocessing = _preprocessing(args, declared)
     dataset.transform = preprocessing.transform()
     print(f"{len(dataset):,} images on {device}: {preprocessing}", file=sys.stderr)
@@ -60,6 +78,10 @@ def run(args: argparse.Namespace, dataset_options: dict[str, Any]) -> None:
         progress=args.progress,
     )
     logits = args.scale * (logits if order is None else in_class_order(logits, order))
+    is_guessed = args.dataset == "folder" and named is None and order is None
+    if is_guessed and (fitting := order_that_fits(args, dataset.class_names or (), logits, labels)):
+        counts = _renumber(args, dataset, counts, fitting)
+        labels = torch.as_tensor(dataset.labels)
     data.save_logits(args.output, logits, labels, counts, dataset.class_names)
     print(f"Wrote {args.output}: {len(labels):,} rows, {classes:,} classes, top-1 {_top1(logits, labels):.1%}")
     if counts is None:
@@ -69,6 +91,17 @@ def run(args: argparse.Namespace, dataset_options: dict[str, Any]) -> None:
         )
     for trouble in _troubles(args, logits, labels, counts):
         warnings.warn(trouble, stacklevel=2)
+
+
+def _renumber(args: argparse.Namespace, dataset: Any, counts: Tensor | None, names: Sequence[str]) -> Tensor | None:
+    """Number the classes of `dataset` as `names`, which may be more, and return their training counts."""
+    places = places_among(dataset.class_names, names)
+    dataset.labels, dataset.class_names = places[dataset.labels], tuple(names)
+    if counts is None:
+        return None
+    if args.counts:  # which go by name, or else by the classes' numbers
+        return read_class_counts(args.counts, names, key=args.counts_key)
+    return counts.new_zeros(len(names)).index_copy(0, places, counts)
 
 
 def _class_order(
@@ -127,6 +160,8 @@ def _open_dataset(
             raise ValueError(
                 f"{args.class_names} has {len(names)} names for {len(listed.class_counts)} classes. Give one per class."
             )
+        if names is not None:
+            check_folders(listed, names, args.class_names)
         listed.class_names = names
         return listed, listed.class_counts
 
