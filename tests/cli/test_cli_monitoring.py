@@ -134,7 +134,7 @@ def test_an_audit_leaves_padding_out(run, predictor):
     printed = run("audit p.tacp padded.npz --json", 3)
     assert json.loads(printed.out) == tacp.audit(predictor, FALLEN[200:], LABELS[200:]).to_dict()
     assert "Left out 200 of 1,000 rows" in printed.err
-    assert "no coverage is reported" in run("predict p.tacp padded.npz").err
+    assert "Coverage leaves out 200 rows" in run("predict p.tacp padded.npz").err
 
 
 class Trap:
