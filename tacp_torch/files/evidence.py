@@ -2,6 +2,9 @@
 
 Coverage comes out right with a stray column among the classes, so nothing later would show the mistake. A column is
 left out when two kinds of evidence agree, or when it follows from the others. With one kind only, it is doubtful.
+
+A column behaves unlike the logits if it holds only whole numbers, is constant, is never negative while the others
+often are, or is by far the largest in rows of other labels.
 """
 
 from collections.abc import Iterator, Sequence

@@ -23,6 +23,7 @@ from tacp_torch.files.names import (
 )
 from tacp_torch.files.table import as_number, counts_rows, is_number, is_word, without_zero_decimals
 from tacp_torch.files.values import PADDING, Classes, as_texts, class_indices, no_such_class
+from tacp_torch.support.messages import ConformalError
 
 
 def may_be_labels(name: str) -> bool:
@@ -104,7 +105,8 @@ def of_classes(labels: np.ndarray, unknown_index: int | None) -> np.ndarray:
 def as_labels(labels: np.ndarray, where: str, classes: Classes, unknown_index: int | None) -> np.ndarray:
     """Int64 places among the classes, or `unknown_index` for a class that the model lacks. Blanks become `PADDING`."""
     if unknown_index in {*range(classes.size), *(classes.numbers or ())}:
-        raise ValueError(f"--unknown-index {unknown_index} stands for one of the classes. Use a label such as -1.")
+        cause = f"--unknown-index {unknown_index} is one of the labels in use: it stands for one of the classes."
+        raise ConformalError(cause, "Use a label such as -1.", kind="unknown-is-a-class")
     texts, given = np.array(as_texts(labels)), of_classes(labels, unknown_index)
     places = np.full(len(labels), -1, np.int64)
     places[given] = class_indices(labels[given], where, classes)

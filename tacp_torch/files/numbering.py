@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tacp_torch.files.fit import Fit
+from tacp_torch.files.fit import Fit, finite
 from tacp_torch.files.headings import is_run, numbers_in
 from tacp_torch.files.names import listing
 from tacp_torch.files.scores import Scores
@@ -167,7 +167,8 @@ def label_numbers(
         return True, None
 
     both = (by_number >= 0) & (by_place >= 0)
-    verdict = weigh(as_array(scores.values)[np.flatnonzero(known)[both]], by_number[both], by_place[both])
+    values = as_array(scores.values)[np.flatnonzero(known)[both]]
+    verdict = weigh(values, by_number[both], by_place[both])
     readings = {
         1: f"the classes' numbers, {listing([str(number) for number in numbers])}",
         -1: f"positions from {first}, and not for the classes' numbers",
@@ -175,19 +176,32 @@ def label_numbers(
     if not both.all() and not verdict.is_clear:
         side = 1 if (by_number >= 0).sum() > (by_place >= 0).sum() else -1
         return side > 0, f"The labels are taken for {readings[side]}: the other reading leaves some without a class."
+    if verdict.is_clear:
+        return verdict.side > 0, f"The labels are taken for {readings[verdict.side]}: {verdict.reason}."
+
+    in_order, of_headings = list(numbers) == sorted(numbers), numbers is scores.numbers
+    if in_order and not of_headings:  # as `classes_` is, where only the few labels past a gap may tell
+        verdict = _by_own_scores(values, by_number, by_place)
     if verdict.side == 0:
         remedy = f"To settle it, {_SETTLE}."
-        if numbers is scores.numbers and numbers[0] != 0 and list(numbers) == sorted(numbers):
+        if of_headings and in_order and numbers[0] != 0:
             remedy = f"Say which number the first class has: --first-label {numbers[0]} or --first-label 0."
         raise ValueError(
             f"{where} could hold {readings[1]}, or count the columns from {first}, and the scores fit both alike. "
             f"{remedy}"
         )
-    remark = f"The labels are taken for {readings[verdict.side]}: {verdict.reason}."
-    if verdict.is_clear:
-        return verdict.side > 0, remark
-    warnings.warn(f"{remark} That is little evidence. To settle it, {_SETTLE}.", stacklevel=2)
+    remark = f"The labels are taken for {readings[verdict.side]}: {verdict.reason}. To settle it, {_SETTLE}."
+    if verdict.side > 0 and in_order:  # the usual reading
+        return True, remark
+    warnings.warn(remark, stacklevel=2)
     return verdict.side > 0, None
+
+
+def _by_own_scores(scores: np.ndarray, ours: np.ndarray, theirs: np.ndarray) -> Verdict:
+    """As `weigh`, where too few rows differ for a test: the reading that gives their labels the higher scores."""
+    rows = np.flatnonzero(ours != theirs)
+    gain = (finite(scores[rows, ours[rows]]) - finite(scores[rows, theirs[rows]])).sum()
+    return Verdict(int(np.sign(gain)), False, f"that fits better in the {len(rows):,} row(s) where the readings differ")
 
 
 def _counting(first_label: int | None, size: int) -> range:

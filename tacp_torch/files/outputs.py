@@ -133,7 +133,7 @@ def read_outputs(
     None and a warning.
 
     A file that cannot be read for certain raises `ValueError`, or `OSError` if it cannot be
-    opened. The formats are listed in `docs/files.md`.
+    opened. The formats are listed in `docs/files.md`. A table is read into memory whole.
     """
     if classes_by not in (None, *CLASSES_BY):
         raise ValueError(f'`classes_by` must be "number", "position" or None, but is {classes_by!r}.')

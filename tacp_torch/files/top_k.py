@@ -18,9 +18,10 @@ _REMEDY = "Prediction sets need a score for every class: save the model's output
 
 def refuse_top_k(arrays: Arrays, scores_name: str | None, path: Path) -> None:
     """Stop if the array `scores_name`, or without one any that is named so, has another that lists its classes."""
-    scores_names = [scores_name]
     if scores_name is None:
         scores_names = [name for name in arrays if _SCORES_BY_RANK.fullmatch(plain(name))]
+    else:
+        scores_names = [scores_name]
     for classes_name in arrays:
         if classes_name == scores_name or not _CLASSES_BY_RANK.fullmatch(plain(classes_name)):
             continue

@@ -137,6 +137,9 @@ def as_groups(array: np.ndarray, where: str) -> tuple[Tensor, dict[int, str]]:
 def group_number(text: str) -> int:
     """The number that a group has when it is read from a file, for `groups=` in Python.
 
+    A whole number keeps its value, and `true` and `false` are 1 and 0. Other text becomes the first 53 bits of its
+    SHA-256 hash, so that all files agree.
+
     >>> group_number("12"), group_number("north") == group_number("south")
     (12, False)
     """

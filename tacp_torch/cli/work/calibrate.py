@@ -64,7 +64,7 @@ def _method_to_start_with(outputs: ModelOutputs) -> str:
     flags = "--score pas --quantile partial-pooling"
     if outputs.class_counts is None:
         flags += ", with the training counts as --counts"
-    return f"Plain APS promises nothing for rare classes. The method to start with, `for_long_tail`, is {flags}."
+    return f"Plain APS promises nothing for rare classes. The method to start with covers every band: {flags}."
 
 
 def _calibrated(args: argparse.Namespace, outputs: ModelOutputs, target: list[float] | None) -> ConformalPredictor:

@@ -16,6 +16,7 @@ from tacp_torch.files import ModelOutputs, Origin, read_outputs
 from tacp_torch.files.probabilities import may_be_probabilities
 from tacp_torch.files.values import PADDING
 from tacp_torch.support.inputs import not_probabilities
+from tacp_torch.support.messages import ConformalError
 
 KINDS = {"logits": "logits", "probs": "probabilities"}
 
@@ -80,21 +81,20 @@ def check_kind(args: argparse.Namespace, outputs: ModelOutputs) -> None:
 
 
 def _check_sums(args: argparse.Namespace, probs: Tensor) -> None:
-    """Refuse values `[N, K]` from 0 up whose rows do not sum to 1."""
+    """Refuse values `[N, K]` from 0 to 1 whose rows do not sum to 1. Larger ones get the predictor's own error."""
     faulty = not_probabilities(probs)
-    if not faulty.any():
+    if not faulty.any() or probs.max() > 1:
         return
     row = int(faulty.nonzero()[0])
     remedy = (
         "If each class has its own sigmoid (one-vs-rest), divide each row by its sum, or save the logits. "
         "Otherwise check that every class has its column, and that no other column was read."
     )
-    if probs.max() > 1:
-        remedy += " If they are logits, store them under the name 'logits' and leave out --probs."
-    raise ValueError(
+    cause = (
         f"{args.file} is read as probabilities, but {int(faulty.sum()):,} of its {len(probs):,} rows do not sum to 1: "
-        f"row {row + 1} sums to {float(probs[row].float().sum()):.4g}. {remedy}"
+        f"row {row + 1} sums to {float(probs[row].float().sum()):.4g}."
     )
+    raise ConformalError(cause, remedy, kind="not-probabilities")
 
 
 def report_reading(args: argparse.Namespace, outputs: ModelOutputs) -> None:

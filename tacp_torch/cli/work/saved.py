@@ -86,7 +86,7 @@ def _check_match(args: argparse.Namespace, predictor: ConformalPredictor, output
     if outputs.logits.shape[1] != predictor.num_classes:
         columns = outputs.origin.class_columns if outputs.origin else ()
         hint = f" Or pick the classes among {listing(columns)} with --logits-key." if columns else ""
-        if len(columns) > predictor.num_classes:
+        if len(columns) > predictor.thresholds.shape[-1]:
             hint += " If a column identifies the rows, name it with --id-key."
         raise ValueError(
             f"{args.file} has {outputs.logits.shape[1]} classes, but {args.predictor} was calibrated for "
