@@ -53,6 +53,9 @@ def without_nulls(labels: Any) -> Any:
 def with_blank_lines(table: Table, rows: int) -> Table:
     """A lone column with its empty lines put back, if they give it exactly `rows` entries."""
     first, last = table.lines[0], table.lines[-1]
+    top = 1 if table.header is None else 2
+    if table.last_line == top + rows - 1 and first >= top:
+        first, last = top, top + rows - 1
     if len(table.columns) > 1 or len(table) >= rows or last - first + 1 != rows:
         return table
     cells = np.full(rows, "", object)

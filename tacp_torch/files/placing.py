@@ -92,6 +92,8 @@ class Placing:
         lists: list[Sequence[int] | None] = [whole_numbers(self.stored), whole_numbers(self.given), scores.numbers]
         if scores.class_names is None:
             lists.insert(2, whole_numbers(self.known))
+        if len(labels.class_names) == self.classes.size:
+            lists.insert(2, whole_numbers(labels.class_names))
         distinct = {tuple(numbers): numbers for numbers in lists if numbers is not None}
         remarks = []
         for numbers in distinct.values():

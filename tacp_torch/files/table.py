@@ -34,7 +34,8 @@ def reading(where: object) -> Iterator[None]:
 class Table:
     """Columns of numbers in their stored precision, or of text, in which a missing cell is empty.
 
-    `lines` are the numbers by which the user finds the rows. A table from a workbook has its `sheet`.
+    `lines` are the numbers by which the user finds the rows. A table from a workbook has its `sheet`. `last_line`
+    of a text counts rows of empty cells too, such as the `""` that pandas writes for a missing value in a lone column.
     """
 
     path: Path
@@ -43,6 +44,7 @@ class Table:
     lines: Sequence[int]
     unit: str = "line"
     sheet: str | None = None
+    last_line: int | None = None
 
     def __len__(self) -> int:
         return len(self.lines)

@@ -55,7 +55,10 @@ def table_of_rows(path: Path, numbered: Iterable[tuple[int, list[str]]], unit: s
     """The `numbered` rows, which must be of equal width, less titles, comments and empty rows and margins."""
     lines: list[int] = []
     rows: list[str] = []
+    last_line = None
     for line, cells in numbered:
+        if cells and unit == "line":
+            last_line = line
         if any(cells) and not (cells[0].startswith("#") and rows and not rows[-1].startswith("#") and len(cells) == 1):
             lines.append(line)
             rows.append(_JOIN.join(cells))
@@ -76,7 +79,7 @@ def table_of_rows(path: Path, numbered: Iterable[tuple[int, list[str]]], unit: s
                 f"{path}, {unit} {lines[i]}: expected {grid.shape[1]} cells but found {len(cells)}. {remedy}"
             )
         grid[i] = cells
-    table = Table(path, None, list(grid.T), lines, unit)
+    table = Table(path, None, list(grid.T), lines, unit, last_line=last_line)
     if has_header:
         table.take_header()
     return table

@@ -77,6 +77,11 @@ def test_labels_in_a_file_of_their_own(shell):
     assert for_audit("a.csv --labels joined.csv").labels.tolist() == EXPECTED
     Path("lone.txt").write_text("\n".join("" if row in (5, 6) else str(label) for row, label in enumerate(Y)))
     assert for_audit("a.csv --labels lone.txt").labels.tolist() == [*Y[:5], -100, -100, *Y[7:]]
+    for header in (True, False):
+        save(pd.DataFrame({"label": with_none(Y)[::-1]}), "lone.csv", header=header)
+        assert for_audit("a.csv --labels lone.csv").labels.tolist() == EXPECTED[::-1]
+    Path("short.txt").write_text("".join(f"{label}\n" for label in Y[1:]) + "\n")
+    assert "119 labels for 120 rows" in shell.run("audit p a.csv --labels short.txt", 1).err
 
 
 def test_a_class_may_be_called_none(shell):

@@ -129,6 +129,12 @@ def test_values_reach_counts_a_later_file_and_the_sets(shell):
     assert all((row["label"] in json.loads(row["set"])) == (row["covered"] == "1") for row in rows)
 
 
+def test_the_classes_may_stand_beside_the_labels(shell):
+    np.save("a.npy", Z[Y < 3])
+    np.savez("labels.npz", labels=np.array([0, 2, 3, 5])[Y[Y < 3]], classes=[0, 2, 3, 5])
+    assert read_outputs("a.npy", labels="labels.npz").labels.tolist() == Y[Y < 3].tolist()
+
+
 def test_a_label_in_the_gap_is_no_proof_of_positions(shell):
     labels = np.array([0, 2, 3, 5])[Y[Y < 3]]
     labels[0] = 1
