@@ -233,6 +233,10 @@ def test_a_randomised_penalty_keeps_its_draws_under_a_score_that_has_none(number
     check_trials(checked)
 
 
+def test_a_flat_log_loss_gives_one_trial_the_temperature_that_a_batch_gets():
+    check_trials(Checked(case_from(random.Random(519877))))
+
+
 def test_float64_penalties_of_two_classes_that_are_equal_only_on_paper_need_not_tie():
     case = case_from(random.Random(2953312042113))
     assert (case.penalty.name, case.rows().values.dtype) == ("SoftTACP", torch.float64)

@@ -19,6 +19,7 @@ from tacp_torch.support.messages import Argument, Message
 from tacp_torch.support.warning import Troubles
 
 _TIE = 2e-5  # gaps closer than this many points differ by float32's rounding alone
+_LOSS_TIE = 1e-5  # and so do log losses that are closer than this share
 _LEAST_LOSS = 1e-3  # on rows that are all right, the loss falls without end as the temperature does
 _CLEAR_GAIN = {"loss": 0.01, "class": 1.0, "head-tail": 3.0, "size": 1.0}  # in nats, points and labels
 
@@ -39,7 +40,8 @@ def _with_best_temperature(method: Method, losses: Tensor, mask: Tensor, start: 
     means = (totals.T / mask.sum(-1).clamp(min=1)).clamp(min=_LEAST_LOSS)  # [G, T]
     candidates = method.grid.changed(start, ["temperature"], constant(method.grid.temperatures, losses)[:, None])
     _note_open_ends(method, ["temperature"], candidates[:, None], means, "loss", troubles)
-    return candidates[means.argmin(0)]
+    is_best = means <= means.amin(0) * (1 + _LOSS_TIE)
+    return candidates[is_best.int().argmax(0)]
 
 
 def _after_stage(
