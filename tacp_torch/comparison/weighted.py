@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from tacp_torch.ops.draws import draws_for_repeats, seeded_draws
 from tacp_torch.ops.memory import chunks
 from tacp_torch.predictor import ConformalPredictor
 from tacp_torch.support.part import replica
@@ -22,8 +23,10 @@ def weighted_trials(
 ) -> TrialResult:
     """As `run_trials`, but a test row counts with its `importance` `[N]`. It builds every set, so it is slower."""
     (trials, rows), classes, device = splits.shape, logits.shape[-1], logits.device
+    ids = torch.arange(rows, device=device)
+    u = seeded_draws(logits, labels, ids, seed, predictor.inputs == "probs")
+    u = draws_for_repeats(logits, labels, ids, u, seed)
     generator = torch.Generator().manual_seed(seed)
-    u = torch.rand(rows, generator=generator, device="cpu").to(device)
     fitted = replica(predictor).calibrate(
         logits, labels, u=u, mask=splits, generator=generator, weights=weights, groups=groups
     )

@@ -52,14 +52,19 @@ def seeded_draws(values: Tensor, labels: Tensor, ids: Tensor, seed: Seed, are_pr
     return (bits.float() + 0.5) / 2**23
 
 
-def draws_for_repeats(values: Tensor, labels: Tensor, ids: Tensor, u: Tensor, seed: Seed) -> Tensor:
+def draws_for_repeats(
+    values: Tensor, labels: Tensor, ids: Tensor, u: Tensor, seed: Seed, mask: Tensor | None = None
+) -> Tensor:
     """The seeded draws `u` `[N]`, with new ones for the rows that repeat, as those of forests and neighbours do.
 
     Such rows cannot tell one data set from another, so their draws would be one fixed list after all. The new ones
-    hash all N rows.
+    hash all N rows, or all those of a `mask` `[N]`.
     """
     own, other = _two_entries(values, labels).view(torch.int32).long().unbind(-1)
-    marks, order = ((_mix(_mix(own & _WORD) ^ labels) << 31) ^ (other & _WORD)).sort()
+    marks = (_mix(_mix(own & _WORD) ^ labels) << 31) ^ (other & _WORD)
+    if mask is not None:
+        marks, u = marks.where(mask, -1), u * mask
+    marks, order = marks.sort()
     same = marks[1:] == marks[:-1]
     repeats = torch.empty_like(order, dtype=torch.bool).scatter_(0, order, pad(same, (1, 0)) | pad(same, (0, 1)))
     whole = _mix((u * 2**23).long()).sum() + seed
@@ -70,11 +75,39 @@ def _two_entries(values: Tensor, labels: Tensor) -> Tensor:
     return values.gather(-1, torch.stack([labels, (labels + 1) % values.shape[-1]], -1)).float()
 
 
+def shuffled(values: Tensor, labels: Tensor, mask: Tensor, seed: Seed, stream: Stream, are_probs: bool) -> Tensor:
+    """The places `[N]` of the rows `values` `[N, K]` in a random order, with those of `mask` `[N]` first.
+
+    The order hashes the rows' contents as the draws do, so it does not line up with rows that are sorted by label.
+    """
+    ids = mask.cumsum(0)
+    own_seed = keys((ids * labels * mask).sum(), seed, stream)
+    u = seeded_draws(values, labels, ids, own_seed, are_probs)
+    u = draws_for_repeats(values, labels, ids, u, own_seed, mask)
+    return u.masked_fill(~mask, 2).argsort(stable=True)
+
+
+def marks_of(labels: Tensor, ranks: Tensor, mask: Tensor) -> Tensor:
+    """`[T, N]`: what tells each trial's rows from another user's, for `subsample`.
+
+    The `labels` `[N]` do, unless they come class by class or in turn: all who keep 50 images in each folder have
+    the same labels. Then the true labels' `ranks` `[N]` count too.
+    """
+    size = mask.sum(-1, keepdim=True)
+    in_trial = labels.new_zeros(len(mask), len(labels) + 1)  # each trial's labels from place 1 on
+    in_trial.scatter_add_(-1, mask.cumsum(-1), labels * mask)
+    is_next = in_trial[:, 1:].diff().abs() <= 1
+    is_next &= torch.arange(1, len(labels), device=labels.device) < size
+    are_regular = 2 * is_next.sum(-1, keepdim=True) >= size
+    return labels + are_regular * (ranks.long() - 1) * 40_009
+
+
 def subsample(mask: Tensor, count: Tensor, seed: Seed, stream: Stream, labels: Tensor | None = None) -> Tensor:
     """`count[t]` of the rows in each `mask[t]`, at random, as bool `[T, N]`.
 
-    Rows are numbered within their trial, so a trial picks what it would pick if it were run alone. Its `labels`
-    turn that numbering by a random step, or else all trials would favour the same stretches of a pool.
+    Rows are numbered within their trial, so a trial picks what it would pick if it were run alone. Its `labels`,
+    or `marks_of` them, turn that numbering by a random step. Or else all trials, and all users, would favour the same
+    stretches of their rows.
     """
     order = argsort(keys(torch.arange(mask.shape[-1], device=mask.device), seed, stream))
     place = mask.cumsum(-1)

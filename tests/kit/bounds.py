@@ -39,9 +39,12 @@ class Bounds:
 
         used = np.flatnonzero(mask.numpy())
         if holds_out:
-            used = used[
-                ~reference.random_part(self.labels[used], len(used) // 2, predictor.seed, reference.Stream.TUNING)
-            ]
+            values = rows.values if getattr(predictor, "scaling", None) is None else predictor.scaling(rows.values)
+            ranks = reference.ranks_of(values.double().numpy())[used, self.labels[used].clip(0)]
+            half = reference.random_part(
+                self.labels[used], len(used) // 2, predictor.seed, reference.Stream.TUNING, ranks
+            )
+            used = used[~half]
         self.unknown_rows = int((self.labels[used] < 0).sum())
         self.used = used[self.labels[used] >= 0]
         self.true = (self.used, self.labels[self.used])

@@ -12,7 +12,7 @@ from itertools import product
 import numpy as np
 import torch
 
-from tacp_torch.ops.draws import Stream, subsample
+from tacp_torch.ops.draws import Stream, marks_of, subsample
 
 OFFSETS = {"LAC": 1, "APS": 1, "RAPS": 1, "SAPS": 1, "Margin": 1, "TopK": 0, "PAS": 0}
 
@@ -106,9 +106,11 @@ def weighted(scores, weights, own, alpha):
     return math.inf
 
 
-def random_part(labels, size, seed, stream):
-    everything = torch.ones(1, len(labels), dtype=torch.bool)
-    return subsample(everything, torch.tensor([size]), seed, stream, torch.tensor(labels))[0].numpy()
+def random_part(labels, size, seed, stream, ranks=None):
+    everything, marks = torch.ones(1, len(labels), dtype=torch.bool), torch.tensor(labels)
+    if ranks is not None:
+        marks = marks_of(marks, torch.tensor(ranks), everything)
+    return subsample(everything, torch.tensor([size]), seed, stream, marks)[0].numpy()
 
 
 def k_means(points, weights, clusters):
@@ -281,7 +283,8 @@ class Reference:
         if len(grid) * len(temperatures) > 1 or predictor.size_budget:
             tuning = rows
             if predictor.tuning == "holdout":
-                half = random_part(self.labels[rows], len(rows) // 2, predictor.seed, Stream.TUNING)
+                ranks = ranks_of(self.logits)[self.true][rows]
+                half = random_part(self.labels[rows], len(rows) // 2, predictor.seed, Stream.TUNING, ranks)
                 tuning, rows = rows[half], rows[~half]
             temperature = min(temperatures, key=lambda t: -np.log(softmax(self.logits / t)[self.true][tuning]).sum())
             by_head = "eta" in extra and (len(lams) * len(k_rs) > 1 or predictor.size_budget)

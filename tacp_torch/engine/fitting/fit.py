@@ -14,7 +14,7 @@ from tacp_torch.engine.fitting.tuning import tune
 from tacp_torch.engine.method import Method
 from tacp_torch.engine.rules.calibration import Calibration
 from tacp_torch.engine.rules.kept_scores import KeptScores, OrderedScores
-from tacp_torch.ops.draws import Stream, subsample
+from tacp_torch.ops.draws import Stream, marks_of, subsample
 from tacp_torch.ops.memory import chunks
 from tacp_torch.quantiles import TrueScores
 from tacp_torch.quantiles.true_scores import Thresholds
@@ -96,8 +96,9 @@ def _tuned(method: Method, data: CalibrationScores, mask: Tensor, troubles: Trou
     tuning_rows, left = mask, mask
     if method.tuning == "holdout":
         tuning_rows = torch.empty_like(mask)
-        for part in chunks(len(mask), 48 * mask.shape[1], mask):
-            tuning_rows[part] = subsample(mask[part], mask[part].sum(-1) // 2, data.seed, Stream.TUNING, data.labels)
+        for part in chunks(len(mask), 56 * mask.shape[1], mask):
+            marks = marks_of(data.labels, data.ranks, mask[part])
+            tuning_rows[part] = subsample(mask[part], mask[part].sum(-1) // 2, data.seed, Stream.TUNING, marks)
         left = mask & ~tuning_rows
     if data.unknown is not None:
         tuning_rows = tuning_rows & ~data.unknown

@@ -6,7 +6,7 @@ from torch import Tensor
 from tacp_torch.engine.fitting.calibration_scores import CalibrationScores, score_rows
 from tacp_torch.engine.method import Method
 from tacp_torch.ops.counting import with_unknown_last
-from tacp_torch.ops.draws import Seed, Stream, keys
+from tacp_torch.ops.draws import Seed, Stream, shuffled
 from tacp_torch.ops.placement import may_read
 from tacp_torch.quantiles.order import rows_needed
 from tacp_torch.support.messages import Argument, ConformalError, Message
@@ -38,8 +38,7 @@ def fit_scaling(
             ".",
         )
         raise ConformalError(cause, remedy, kind="few-rows")
-    order = keys(mask.cumsum(0), seed, Stream.SCALING).masked_fill(~mask, 2**32)
-    rows = order.topk(wanted, largest=False).indices.sort().values
+    rows = shuffled(values, labels, mask, seed, Stream.SCALING, method.are_probs)[:wanted].sort().values
     labels = with_unknown_last(labels, unknown, values.shape[-1])[rows]  # which the fit leaves out
     coefficients = method.scaling.fitted_on(values[rows].log() if method.are_probs else values[rows], labels)
     return coefficients, torch.zeros_like(mask).index_fill_(0, rows, True)
