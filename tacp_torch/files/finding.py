@@ -13,10 +13,11 @@ from tacp_torch.files import values
 from tacp_torch.files.joining import best_identifier
 from tacp_torch.files.labels import of_classes, refuse_predictions
 from tacp_torch.files.main_file import MainFile
-from tacp_torch.files.names import IDS, LABELS, NAMES, Role, misplaced, plain
+from tacp_torch.files.names import IDS, LABELS, NAMES, Role, plain
 from tacp_torch.files.scores import Scores
 from tacp_torch.files.side_files import read_labels, read_per_class
 from tacp_torch.files.values import Classes, Found
+from tacp_torch.support.class_names import misplaced
 
 File = str | os.PathLike[str]
 

@@ -6,20 +6,10 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import groupby
 
-from tacp_torch.files.names import (
-    LOGITS,
-    PROBS,
-    Role,
-    folded,
-    is_detail,
-    is_statistic,
-    names_scores,
-    plain,
-    says_probabilities,
-    without_common_words,
-)
+from tacp_torch.files.names import LOGITS, PROBS, Role, is_detail, is_statistic, names_scores, plain, says_probabilities
 from tacp_torch.files.probabilities import full_share
 from tacp_torch.files.table import Table, is_number
+from tacp_torch.support.class_names import folded, without_common_words
 
 _NUMBERED = re.compile(r"(.*?)[\W_]*?((?:(?<![^\W_])-)?\d+)(?:\.0)?\W*")
 _BETWEEN_WORDS = re.compile(r"(?<=[^\W_])[\W_]+(?=[^\W_])|(?<=[a-z])(?=[A-Z])")

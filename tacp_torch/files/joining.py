@@ -6,8 +6,9 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from tacp_torch.files.names import folded, is_identifier, is_prediction, is_row_id, plain
+from tacp_torch.files.names import is_identifier, is_prediction, is_row_id, plain
 from tacp_torch.files.table import counts_rows, is_number, without_zero_decimals
+from tacp_torch.support.class_names import folded
 
 Columns = Mapping[str, Sequence[str]]
 _UNNAMED = re.compile(r"|unnamed_\d+|level_0|\d+")

@@ -12,7 +12,6 @@ from tacp_torch.files.fit import Fit
 from tacp_torch.files.joining import Columns
 from tacp_torch.files.names import (
     LABELS,
-    folded,
     is_detail,
     is_identifier,
     is_prediction,
@@ -24,6 +23,7 @@ from tacp_torch.files.names import (
 from tacp_torch.files.scores import Scores
 from tacp_torch.files.table import as_number, counts_rows, is_number, is_word, without_zero_decimals
 from tacp_torch.files.values import PADDING, Classes, Found, as_texts, class_indices, no_such_class
+from tacp_torch.support.class_names import folded
 
 
 def may_be_labels(name: str) -> bool:

@@ -8,13 +8,14 @@ import numpy as np
 
 from tacp_torch.files.arrays import Arrays, open_file
 from tacp_torch.files.labels import marks_labels, may_be_class, may_be_labels, pick_labels
-from tacp_torch.files.names import GROUPS, IDS, LABELS, WEIGHTS, Role, folded, is_identifier, plain, says_probabilities
+from tacp_torch.files.names import GROUPS, IDS, LABELS, WEIGHTS, Role, is_identifier, plain, says_probabilities
 from tacp_torch.files.one_hot import find_one_hot, from_columns
 from tacp_torch.files.scores import Scores, read_scores
 from tacp_torch.files.side_files import find_labels, indexes_rows, keyed_column, read_array, vectors
 from tacp_torch.files.table import Table, is_fraction
 from tacp_torch.files.text import settle_header
 from tacp_torch.files.values import Found, as_logits, parse_cells
+from tacp_torch.support.class_names import folded
 
 
 class ArrayFile:

@@ -6,9 +6,10 @@ from collections.abc import Collection, Iterable, Sequence
 import numpy as np
 
 from tacp_torch.files.headings import is_run, numbers_in
-from tacp_torch.files.names import folded, is_detail, listing, plain, without_common_words
+from tacp_torch.files.names import is_detail, listing, plain
 from tacp_torch.files.table import Table, as_number, is_number
 from tacp_torch.files.values import Classes, Found, as_array
+from tacp_torch.support.class_names import folded, without_common_words
 
 _WORDS = {"true": 1, "false": 0, "": 0}
 

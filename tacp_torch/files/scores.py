@@ -14,18 +14,17 @@ from tacp_torch.files.headings import option_for
 from tacp_torch.files.names import (
     LOGITS,
     Role,
-    folded,
     is_detail,
     is_prediction,
     is_statistic,
     listing,
     plain,
     says_probabilities,
-    without_common_words,
 )
 from tacp_torch.files.probabilities import full_share
 from tacp_torch.files.table import Table, is_number
 from tacp_torch.files.values import ONE_PER_CLASS
+from tacp_torch.support.class_names import folded, without_common_words
 
 _RANKED_CLASS = re.compile(r".*(labels?|class(es)?|preds?|predictions?|names?|index|indices|ids?)_?[12]|.*_1_label")
 

@@ -11,8 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tacp_torch.files.names import folded, listing
+from tacp_torch.files.names import listing
 from tacp_torch.files.table import as_number, is_number, without_zero_decimals
+from tacp_torch.support.class_names import folded
 
 PADDING = -100  # the label that PyTorch and Hugging Face give rows to leave out
 ONE_PER_CLASS = (

@@ -9,11 +9,12 @@ from tacp_torch.cli import terminal
 from tacp_torch.cli.work.reading import KINDS, check_kind, load_outputs
 from tacp_torch.files import ModelOutputs
 from tacp_torch.files.headings import numbers_in
-from tacp_torch.files.names import folded, listing, misplaced, without_common_words
+from tacp_torch.files.names import listing
 from tacp_torch.files.values import PADDING
 from tacp_torch.predictor import ConformalPredictor
 from tacp_torch.saving.recipes import UnknownClassError
 from tacp_torch.serving import load
+from tacp_torch.support.class_names import folded, misplaced, without_common_words
 
 
 def open_predictor(path: str, name: str | None) -> ConformalPredictor:

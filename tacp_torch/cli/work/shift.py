@@ -12,11 +12,12 @@ from tacp_torch.cli import terminal
 from tacp_torch.cli.inputs import NAMED_TARGETS
 from tacp_torch.cli.work.reading import KINDS, known_rows
 from tacp_torch.files import ModelOutputs, read_outputs, values
-from tacp_torch.files.names import COUNTS, misplaced
+from tacp_torch.files.names import COUNTS
 from tacp_torch.files.probabilities import may_be_probabilities
 from tacp_torch.files.side_files import read_per_class
 from tacp_torch.longtail import frequency_bands, head_classes
 from tacp_torch.prior import estimate_prior
+from tacp_torch.support.class_names import misplaced
 
 _PLAIN = 0.1  # the share of rows that must change class before two mixes plainly differ
 _BY_LUCK = 1e-4  # the most that each test finds a difference in rows drawn from the training mix
