@@ -12,8 +12,9 @@ from tacp_torch.engine.fitting.labelled import LabelledRows, as_labelled
 from tacp_torch.engine.fitting.shards import Shard
 from tacp_torch.engine.storage.calibrators import accumulator_state, from_early_release, split_state
 from tacp_torch.ops.draws import seed_from
-from tacp_torch.predictor import ConformalPredictor, calibrate_predictor, method_of
+from tacp_torch.predictor import ConformalPredictor, calibrate_predictor, checked_headings, method_of
 from tacp_torch.support.class_names import checked_names
+from tacp_torch.support.headings import Names, check_one_order
 from tacp_torch.support.inputs import labelled_rows
 from tacp_torch.support.part import moved_to
 
@@ -55,6 +56,7 @@ class Calibrator(Generic[Predictor]):
         self.predictor, self.ignore_index = predictor, ignore_index
         self._rows = Accumulator(method_of(predictor), seed_from(generator, predictor.seed))
         self._seen = 0  # the rows so far, with those that were ignored
+        self._headings: Names = None
         self._shard = None if distributed_loader is None else Shard.of(distributed_loader)
 
     def __len__(self) -> int:
@@ -75,6 +77,8 @@ class Calibrator(Generic[Predictor]):
         rows, lead = as_labelled(
             logits, labels, u, weights, groups, predictor.class_dim, classes, predictor.validate_args
         )
+        headings = checked_headings(predictor, logits)
+        check_one_order({"the earlier rows": self._headings, "`logits`": headings})
         count, kept = len(rows.labels), labelled_rows(rows.labels, self.ignore_index)
         numbers = torch.arange(count, device=rows.labels.device)
         ids = None
@@ -83,6 +87,7 @@ class Calibrator(Generic[Predictor]):
             kept, ids = self._shard.number(rows.values, rows.labels, labelled.view(lead or (1,)))
         self._add(rows._replace(numbers=numbers + self._seen).select(kept)._replace(ids=ids))
         self._seen += count
+        self._headings = self._headings or headings
 
     def finish(self) -> Predictor:
         """Calibrate the predictor on all rows so far, and return it."""
@@ -90,7 +95,7 @@ class Calibrator(Generic[Predictor]):
         if self._shard is not None:
             self._shard.compare()
             whole = self.joined(self._shard, self.predictor.calibration.limits.device)
-        calibrate_predictor(self.predictor, whole.scores())
+        calibrate_predictor(self.predictor, whole.scores(), headings=self._headings)
         return self.predictor
 
     def add(
@@ -134,4 +139,4 @@ class Calibrator(Generic[Predictor]):
         if "_batches" not in state:
             state = from_early_release(state)
         self._rows, others = split_state(state)
-        vars(self).update({"_shard": None, **others})
+        vars(self).update({"_shard": None, "_headings": None, **others})

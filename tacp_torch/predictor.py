@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any, ClassVar, Literal
 
@@ -37,9 +37,10 @@ from tacp_torch.scaling import ClassScaling
 from tacp_torch.scores import PAS, Score
 from tacp_torch.support.arguments import PerClass, integer, miscoverage, number, one_of
 from tacp_torch.support.class_names import checked_names
+from tacp_torch.support.headings import Names, check_one_order, headings_of, names_among
 from tacp_torch.support.inputs import as_mask, as_rows, as_tensor, check_trials_have, labelled_rows
 from tacp_torch.support.messages import Message
-from tacp_torch.support.part import Part, moved_to, override_argument, replica
+from tacp_torch.support.part import Part, indexes_given, moved_to, override_argument, replica
 
 
 class ConformalPredictor(Part):
@@ -67,6 +68,7 @@ class ConformalPredictor(Part):
             and a row with a NaN gets the full set.
         seed: For calibration's draws and inner splits.
         class_names: What the classes are called, in the order of the logits. They are saved with the predictor.
+            A data frame is refused if its columns come in another order than these, or than at calibration.
         scaling: A `ClassScaling`, which is applied before the score. Unless you have fitted it, each calibration fits
             it on some of its rows and calibrates on the others.
         unknown_index: The label of rows whose class the model lacks. No set holds it. `Standard` and `CoverageFloor`
@@ -172,6 +174,7 @@ class ConformalPredictor(Part):
         classes = self.calibration.built_for
         rows, lead = as_labelled(logits, labels, u, weights, groups, self.class_dim, classes, self.validate_args)
         checked_names(self.class_names, rows.values.shape[-1])
+        headings = checked_headings(self, logits)
         kept = labelled_rows(rows.labels, ignore_index)
         method = method_of(moved_to(self, rows.values.device))
         accumulator = Accumulator(method, seed_from(generator, self.seed))
@@ -182,7 +185,7 @@ class ConformalPredictor(Part):
             mask = as_mask("mask", mask, lead, data.u.device)[:, kept]
             if self.validate_args:
                 check_trials_have("mask", mask, "calibration")
-        calibrate_predictor(self, data, mask, batched=batched)
+        calibrate_predictor(self, data, mask, batched=batched, headings=headings)
         return self
 
     def forward(
@@ -200,7 +203,7 @@ class ConformalPredictor(Part):
             u: One uniform draw per example. By default they are fresh, from `generator` or torch's own.
             weights, groups: One for each example, if and only if the calibration rows had them.
         """
-        logits = as_tensor("logits", logits)
+        logits = as_logits(self, logits)
         server = self._server_for(logits)
         batch = server.reshape(logits, self.class_dim, u, weights, groups)
         checked = self.validate_args and server.check(batch)
@@ -219,14 +222,14 @@ class ConformalPredictor(Part):
         groups: Tensor | None = None,
     ) -> Tensor:
         """The penalised scores under the tuned values, in the units of `thresholds`."""
-        logits = as_tensor("logits", logits)
+        logits = as_logits(self, logits)
         server, batch = self._checked_batch(logits, u, weights, groups, weighs=False)
         scores = server.floats(partial(scores_of, server.calibration), server.with_draws(batch, generator))
         return server.restore(scores, logits, self.class_dim)
 
     def probabilities(self, logits: Tensor, *, groups: Tensor | None = None) -> Tensor:
         """The probabilities that the score sees, after any `scaling` and temperature, in the shape of `logits`."""
-        logits = as_tensor("logits", logits)
+        logits = as_logits(self, logits)
         server, batch = self._checked_batch(logits, None, None, groups, weighs=False)
         probs = server.floats(partial(probabilities_of, server.calibration), batch)
         return server.restore(probs, logits, self.class_dim)
@@ -251,7 +254,7 @@ class ConformalPredictor(Part):
             smoothed: Count the scores that tie with the label's, and the label itself, only by a fresh uniform
                 share. A true label's p-value is then exactly uniform, even with ties or few rows.
         """
-        logits = as_tensor("logits", logits)
+        logits = as_logits(self, logits)
         server, batch = self._checked_batch(logits, u, weights, groups, weighs=True)
         batch = server.with_draws(batch, generator)
         if smoothed:
@@ -274,7 +277,7 @@ class ConformalPredictor(Part):
         if not hasattr(alphas, "__len__") or not len(alphas):
             raise ValueError(f"`alphas` must list at least one alpha, such as [0.05, 0.1], but got {alphas!r}.")
         if u is None:
-            values, lead = as_rows(as_tensor("logits", logits), self.class_dim, self.num_classes)
+            values, lead = as_rows(as_logits(self, logits), self.class_dim, self.num_classes)
             u = fresh_draws(values, self._server().dtype, generator).view(lead)
         return torch.stack([self.with_alpha(alpha)(logits, u, weights=weights, groups=groups) for alpha in alphas])
 
@@ -284,7 +287,8 @@ class ConformalPredictor(Part):
         override_argument(other, "alpha", miscoverage(alpha))
         _bind(other)
         calibration = at_another_alpha(method_of(other), server.calibration)
-        other.calibration.keep(calibration, bool(server.trial_shape), self.calibration.row_summary)
+        storage = self.calibration
+        other.calibration.keep(calibration, bool(server.trial_shape), storage.row_summary, storage.headings)
         return other
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -305,7 +309,9 @@ class ConformalPredictor(Part):
 
     @class_names.setter
     def class_names(self, names: Sequence[str] | None) -> None:
-        vars(self)["class_names"] = checked_names(names, self.num_classes)
+        names = checked_names(names, self.num_classes)
+        check_one_order({"`class_names`": names, **indexes_given(self)})
+        vars(self)["class_names"] = names
 
     @property
     def guarantee(self) -> str:
@@ -429,8 +435,7 @@ class ConformalPredictor(Part):
         """The calibration is pickled as its `state_dict`, which every later release reads."""
         state = super().__getstate__()
         state["_modules"] = {name: child for name, child in self._modules.items() if name != "calibration"}
-        summary = self.calibration.row_summary
-        return state | {"calibration": {**self.calibration.state_dict(), "row_summary": summary and summary.to_lists()}}
+        return state | {"calibration": {**self.calibration.state_dict(), **self.calibration.notes()}}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         tensors = state.pop("calibration", None) or dict(state["_modules"].pop("calibration").named_buffers())
@@ -439,7 +444,7 @@ class ConformalPredictor(Part):
             vars(self)["scaling"] = None
         self.calibration = Storage().to(tensors["limits"].device)
         _bind(self)
-        self.calibration.restore(tensors, tensors.get("row_summary"))
+        self.calibration.restore(tensors, notes=tensors)
         for rebuilt in (self.calibration, self.quantile):
             rebuilt.train(self.training).to(tensors["limits"].device)
 
@@ -470,6 +475,23 @@ def _bind(predictor: ConformalPredictor) -> None:
     predictor.calibration.bind(method_of(predictor, grid), Description(predictor, grid.names))
 
 
+def checked_headings(predictor: ConformalPredictor, logits: Any, others: Mapping[str, Names] | None = None) -> Names:
+    """The headings of `logits`, if they are a data frame. They must follow all names that the predictor was given."""
+    headings = headings_of(logits, predictor.class_dim)
+    if headings is not None or others is not None:
+        given = {"`class_names`": predictor.class_names, **indexes_given(predictor), **(others or {})}
+        check_one_order({**given, "`logits`": names_among(headings)})
+    return headings
+
+
+def as_logits(predictor: ConformalPredictor, logits: Any) -> Tensor:
+    """New rows as a tensor. A data frame must also have its columns in the order of calibration."""
+    if not isinstance(logits, Tensor):
+        headings = checked_headings(predictor, logits)
+        check_one_order({"the calibration rows": predictor.calibration.headings, "`logits`": headings})
+    return as_tensor("logits", logits)
+
+
 def calibration_of(predictor: ConformalPredictor) -> Calibration:
     return (predictor.calibration.unchanged() or predictor.calibration.read(method_of(predictor))).calibration
 
@@ -498,7 +520,12 @@ def guarantee_message(predictor: ConformalPredictor, *, estimated_counts: bool =
 
 
 def calibrate_predictor(
-    predictor: ConformalPredictor, data: CalibrationScores, mask: Tensor | None = None, *, batched: bool = False
+    predictor: ConformalPredictor,
+    data: CalibrationScores,
+    mask: Tensor | None = None,
+    *,
+    batched: bool = False,
+    headings: Names = None,
 ) -> None:
     """Calibrate on `data`, or on each `mask[t]` of it. The predictor is changed only if all of that succeeds."""
     method = method_of(moved_to(predictor, data.u.device))
@@ -506,7 +533,7 @@ def calibrate_predictor(
         mask = torch.ones_like(data.ids, dtype=torch.bool)[None]
     calibration = calibrate(method, *with_scaling(method, data, mask))
     summary = None if batched else row_summary(data, mask[0], calibration.group_ids, method.are_probs)
-    predictor.calibration.keep(calibration, batched, summary)
+    predictor.calibration.keep(calibration, batched, summary, headings)
 
 
 def for_long_tail(

@@ -10,6 +10,7 @@ from torch import Tensor
 from tacp_torch.ops.memory import chunks
 from tacp_torch.ops.placement import full_precision
 from tacp_torch.support.arguments import integer, number, one_of
+from tacp_torch.support.headings import check_one_order, headings_of
 from tacp_torch.support.inputs import (
     as_labelled_rows,
     as_mask,
@@ -89,6 +90,9 @@ def estimate_prior(
     _check_rows(cal, labelled, are_probs, validate_args, prefix="cal_")
 
     new, new_lead = as_rows(as_tensor("new_logits", new_logits), class_dim, cal.shape[-1], prefix="new_")
+    check_one_order(
+        {"`cal_logits`": headings_of(cal_logits, class_dim), "`new_logits`": headings_of(new_logits, class_dim)}
+    )
     every = torch.ones_like(new[:, 0], dtype=torch.bool)
     _check_rows(new, every, are_probs, validate_args, prefix="new_")
 

@@ -18,6 +18,7 @@ from tacp_torch.ops.draws import random_splits
 from tacp_torch.ops.memory import chunks
 from tacp_torch.predictor import ConformalPredictor, method_of
 from tacp_torch.support.arguments import PerClass, one_of, per_class
+from tacp_torch.support.headings import check_one_order, headings_of, names_among
 from tacp_torch.support.inputs import as_labelled_rows, check_labels, check_values, look_like_probs
 from tacp_torch.support.messages import Action, Argument, ConformalError, Message
 from tacp_torch.support.rowwise import as_groups, as_weights, check_row_weights
@@ -95,6 +96,8 @@ class Bench:
             num_classes = len(counts)
 
         self.logits, self.labels, lead = as_labelled_rows(logits, labels, -1, num_classes)
+        by_class = {"`logits`": logits, "`class_counts`": class_counts, "`target`": target}
+        check_one_order({what: names_among(headings_of(each)) for what, each in by_class.items()})
         self.weights = as_weights(weights, lead, self.logits)
         self.groups = as_groups(groups, lead, self.logits)
         if unknown_index is not None and weights is not None:

@@ -1,7 +1,6 @@
 """The few counts that a predictor keeps of its calibration rows, so that an audit can tell if new rows are alike."""
 
 import math
-import zlib
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -42,21 +41,6 @@ class RowSummary(NamedTuple):
             return None
         dtypes = dict.fromkeys(cls._fields, torch.int32) | {"edges": torch.float32}
         return cls._make(torch.tensor(lists[name], dtype=dtype, device="cpu") for name, dtype in dtypes.items())
-
-
-def note_summary(metadata: dict[str, Any], summary: RowSummary | None, thresholds: Tensor) -> None:
-    """Put `summary` in the `metadata` of a `state_dict`, with a checksum of the `thresholds` that it goes with."""
-    if summary is not None and (checksum := _checksum(thresholds)) is not None:
-        metadata.update(row_summary=summary.to_lists(), thresholds=checksum)
-
-
-def noted_summary(metadata: Mapping[str, Any], thresholds: Tensor) -> dict[str, Any] | None:
-    """The lists that were noted, unless `state.update(other)` has put other thresholds beside them."""
-    return metadata.get("row_summary") if metadata.get("thresholds") == _checksum(thresholds) else None
-
-
-def _checksum(thresholds: Tensor) -> int | None:
-    return zlib.crc32(thresholds.detach().cpu().numpy().tobytes()) if may_read(thresholds, may_wait=True) else None
 
 
 def rows_to_summarise(num_classes: int) -> int:

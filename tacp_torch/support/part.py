@@ -5,7 +5,8 @@ import copyreg
 import functools
 import importlib
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from types import MappingProxyType
 from typing import Any, ClassVar, SupportsIndex, TypeVar
 
 import numpy as np
@@ -13,6 +14,7 @@ import torch
 from torch import Tensor, nn
 
 from tacp_torch.support.arguments import as_written
+from tacp_torch.support.headings import Names, headings_of, names_among
 
 ModuleT = TypeVar("ModuleT", bound=nn.Module)
 PICKLE_FORMAT = 2  # written only for a part with assigned constants, which earlier releases would drop
@@ -36,6 +38,7 @@ class Part(nn.Module):
     _fixed: ClassVar[tuple[str, ...]] = ()  # these too, even if a subclass's constructor hides them
     _added: ClassVar[dict[str, int]] = {}  # the arguments that format 1 does not know, and their formats
     _assigned: tuple[str, ...] = ()  # constants that the user has replaced, which are then saved
+    _indexed: Mapping[str, Names] = MappingProxyType({})  # the index of each argument that came as a series
     _frozen = False  # thresholds depend on its constants
     _file_format = 1  # the first that can hold this part
 
@@ -177,6 +180,12 @@ def hidden_options(part: Part) -> dict[str, Any]:
     return {name: getattr(part, name) for name in part._mutable if name not in part._arguments}
 
 
+def indexes_given(module: nn.Module) -> dict[str, Names]:
+    """The class names that came with the arguments of `module` and its parts, by the words that cite each."""
+    parts = (part for part in module.modules() if isinstance(part, Part))
+    return {what: names for part in parts for what, names in part._indexed.items()}
+
+
 def format_needed(module: nn.Module) -> int:
     """The oldest format of files that holds `module` and all its parts."""
     return max(part._format_needed() for part in module.modules() if isinstance(part, Part))
@@ -269,6 +278,9 @@ def _recording(init: Callable[..., None]) -> Callable[..., None]:
             elif kind is not inspect.Parameter.VAR_POSITIONAL or value:
                 recorded[name] = value
         self.__dict__["_arguments"] = {name: _plain(value) for name, value in recorded.items()}
+        for name, value in recorded.items():
+            if hasattr(value, "tolist") and (names := names_among(headings_of(value))) is not None:
+                self.__dict__["_indexed"] = {**self._indexed, f"the `{name}` of {type(self).__name__}": names}
 
     return wrapper
 

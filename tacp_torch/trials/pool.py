@@ -12,8 +12,9 @@ from tacp_torch.engine.method import Method
 from tacp_torch.ops.draws import checked_seed
 from tacp_torch.ops.memory import budget
 from tacp_torch.ops.placement import stamp
-from tacp_torch.predictor import ConformalPredictor, method_of
+from tacp_torch.predictor import ConformalPredictor, checked_headings, method_of
 from tacp_torch.support.arguments import PerClass
+from tacp_torch.support.headings import headings_of, names_among
 from tacp_torch.support.inputs import (
     as_mask,
     check_trials_have,
@@ -128,6 +129,10 @@ class Pool:
         if not isinstance(predictor, ConformalPredictor):
             raise TypeError(f"`predictor` must be a ConformalPredictor, but got {type(predictor).__name__}. Wrap it.")
         rows, lead, kept = self._rows(predictor, weights, groups)
+        by_class = {"`class_counts`": class_counts, "`head`": head}
+        checked_headings(
+            predictor, self._given[0], {what: names_among(headings_of(each)) for what, each in by_class.items()}
+        )
         device, classes = rows.values.device, rows.values.shape[-1]
         here = moved_to(predictor, device, in_place=False)
         method = method_of(here)
