@@ -15,7 +15,7 @@ from tacp_torch.ops.draws import seed_from
 from tacp_torch.predictor import ConformalPredictor, calibrate_predictor, checked_headings, method_of
 from tacp_torch.support.class_names import checked_names
 from tacp_torch.support.headings import Names, check_one_order
-from tacp_torch.support.inputs import labelled_rows
+from tacp_torch.support.inputs import check_special_labels, labelled_rows
 from tacp_torch.support.part import moved_to
 
 Predictor = TypeVar("Predictor", bound=ConformalPredictor)
@@ -53,6 +53,7 @@ class Calibrator(Generic[Predictor]):
         ignore_index: int | None = None,
         distributed_loader: Iterable[Any] | None = None,
     ) -> None:
+        check_special_labels(ignore_index, predictor.unknown_index)
         self.predictor, self.ignore_index = predictor, ignore_index
         self._rows = Accumulator(method_of(predictor), seed_from(generator, predictor.seed))
         self._seen = 0  # the rows so far, with those that were ignored

@@ -38,7 +38,14 @@ from tacp_torch.scores import PAS, Score
 from tacp_torch.support.arguments import PerClass, integer, miscoverage, number, one_of
 from tacp_torch.support.class_names import checked_names
 from tacp_torch.support.headings import Names, check_one_order, headings_of, names_among
-from tacp_torch.support.inputs import as_mask, as_rows, as_tensor, check_trials_have, labelled_rows
+from tacp_torch.support.inputs import (
+    as_mask,
+    as_rows,
+    as_tensor,
+    check_special_labels,
+    check_trials_have,
+    labelled_rows,
+)
 from tacp_torch.support.messages import Message
 from tacp_torch.support.part import Part, indexes_given, moved_to, override_argument, replica
 
@@ -175,6 +182,7 @@ class ConformalPredictor(Part):
         rows, lead = as_labelled(logits, labels, u, weights, groups, self.class_dim, classes, self.validate_args)
         checked_names(self.class_names, rows.values.shape[-1])
         headings = checked_headings(self, logits)
+        check_special_labels(ignore_index, self.unknown_index)
         kept = labelled_rows(rows.labels, ignore_index)
         method = method_of(moved_to(self, rows.values.device))
         accumulator = Accumulator(method, seed_from(generator, self.seed))

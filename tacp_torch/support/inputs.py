@@ -155,6 +155,14 @@ def as_true_scores(
     return scores, labels.to(scores.device, torch.long), ranks.to(scores), classes
 
 
+def check_special_labels(ignore_index: int | None, unknown_index: int | None) -> None:
+    if unknown_index is not None and isinstance(ignore_index, Integral) and ignore_index == unknown_index:
+        raise ValueError(
+            f"`ignore_index` and `unknown_index` are both {ignore_index}, but a row is either left out or a miss. "
+            "Give the two kinds of row different labels."
+        )
+
+
 def labelled_rows(labels: Tensor, ignore_index: int | None) -> Tensor | slice:
     """An index of the `labels` `[N]` that are not `ignore_index`. Given one, this waits for the device."""
     if isinstance(ignore_index, bool) or not isinstance(ignore_index, Integral | None):

@@ -17,6 +17,7 @@ from tacp_torch.support.arguments import PerClass
 from tacp_torch.support.headings import headings_of, names_among
 from tacp_torch.support.inputs import (
     as_mask,
+    check_special_labels,
     check_trials_have,
     labelled_rows,
 )
@@ -162,6 +163,7 @@ class Pool:
         logits, labels, u = self._given
         classes, validate = predictor.calibration.built_for, predictor.validate_args
         rows, lead = as_labelled(logits, labels, u, weights, groups, predictor.class_dim, classes, validate)
+        check_special_labels(self._ignore_index, predictor.unknown_index)
         kept = labelled_rows(rows.labels, self._ignore_index)
         if not len(rows.labels[kept]):
             raise ValueError("`logits` has no rows. Pass the pool that the splits divide.")
