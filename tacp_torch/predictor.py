@@ -70,7 +70,8 @@ class ConformalPredictor(Part):
             size for the `lam` of RAPS and SAPS, the head-tail gap if TACP is tuned, and otherwise CovGap.
         inputs: "logits", or "probs" for probabilities.
         class_dim: The dimension of the logits, and so of the sets, that runs over classes.
-        allow_empty: If false, an empty set gets the most likely label, and any that tie with it.
+        allow_empty: If false, an empty set gets the most likely label, and any that tie with it. If more than
+            `max_size` tie, it gets those with the lowest class indices.
         validate_args: Check values and warn about the data. If false, a prediction never waits for the device,
             and a row with a NaN gets the full set.
         seed: For calibration's draws and inner splits.

@@ -18,9 +18,12 @@ def broken(values: Tensor) -> Tensor:
     return (doubled - doubled + values.sum(-1, keepdim=True)).isnan()
 
 
-def likeliest(values: Tensor) -> Tensor:
-    """Bool `[n, K]`: the most likely label, and any that tie with it."""
-    return values == values.amax(-1, keepdim=True)
+def likeliest(values: Tensor, most: int | None) -> Tensor:
+    """Bool `[n, K]`: the most likely label and any that tie with it, but at `most` so many, by class index."""
+    tops = values == values.amax(-1, keepdim=True)
+    if most is None:
+        return tops
+    return tops & (tops.int().cumsum(-1) <= most)
 
 
 def top_classes(values: Tensor) -> Tensor:

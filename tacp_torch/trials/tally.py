@@ -70,7 +70,7 @@ def _measure(kernel: Kernel, true: CalibrationScores, rows: Rows, scored: Scored
     method, covered = kernel.definition.method, ~true.missed(kernel.definition)
     sizes, were_empty = set_sizes(kernel, rows, scored)
     if not method.allow_empty:
-        covered |= were_empty & is_covered(likeliest(rows.values), true.labels)
+        covered |= were_empty & is_covered(likeliest(rows.values, method.max_size), true.labels)
     if not method.validate_args:
         covered |= broken(rows.values)[:, 0]
     if true.unknown is not None:

@@ -59,6 +59,7 @@ class Bounds:
             values = predictor.scaling(values)
         values, u = values.double().numpy(), rows.u.double().numpy()
         self.ranks, self.likeliest = reference.ranks_of(values), values == values.max(-1, keepdims=True)
+        self.likeliest &= self.likeliest.cumsum(-1) <= (getattr(predictor, "max_size", None) or self.classes)
         logits = (np.log(values) if predictor.inputs == "probs" else values) / tuned.get("temperature", 1)
         as_given = predictor.inputs == "probs" and "temperature" not in tuned
         probs = values if as_given else reference.softmax(logits)

@@ -62,5 +62,6 @@ def _costly_bands(kernel: Kernel, rows: Rows, true: TrueScores) -> ConformalWarn
 
 
 def _sets(kernel: Kernel, rows: Rows) -> Tensor:
-    rule = kernel if kernel.definition.method.allow_empty else NeverEmpty(kernel)
+    method = kernel.definition.method
+    rule = kernel if method.allow_empty else NeverEmpty(kernel, method.max_size)
     return rule.sets(Batch(rows.values, rows.are_probs, rows.draws)).reshape(rows.values.shape)

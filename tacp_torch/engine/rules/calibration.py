@@ -58,7 +58,7 @@ class Calibration:
         if rule is None:
             rule = self.rule
         if not allow_empty:
-            rule = NeverEmpty(rule)
+            rule = NeverEmpty(rule, self.method.max_size)
         if self.scaling is not None:
             rule = Scaled(rule, self.scaling.to(self.settings))
         if not checked:

@@ -31,7 +31,7 @@ def set_sizes(kernel: Kernel, rows: Rows, scored: Scored | None) -> tuple[Tensor
     sizes = rows.num_classes - _count_out(kernel, rows, scored)
     empty = sizes == 0
     if not method.allow_empty:
-        sizes = torch.where(empty, likeliest(rows.values).sum(-1), sizes)
+        sizes = torch.where(empty, likeliest(rows.values, method.max_size).sum(-1), sizes)
     if not method.validate_args:
         sizes = sizes.masked_fill(broken(rows.values)[:, 0], rows.num_classes)
     return sizes, empty

@@ -66,14 +66,14 @@ def locate(ids: Tensor, groups: Tensor | None) -> tuple[Tensor, Tensor]:
 
 
 class NeverEmpty(Rule):
-    """An empty set gets the most likely label, and any that tie with it."""
+    """An empty set gets the most likely label, and any that tie with it, up to `max_size`."""
 
-    def __init__(self, inner: Rule) -> None:
-        self.inner = inner
+    def __init__(self, inner: Rule, max_size: int | None) -> None:
+        self.inner, self.max_size = inner, max_size
 
     def sets(self, batch: Batch) -> Tensor:
         sets = self.inner.sets(batch)
-        return sets | (likeliest(batch.values) & ~sets.any(-1, keepdim=True))
+        return sets | (likeliest(batch.values, self.max_size) & ~sets.any(-1, keepdim=True))
 
 
 class Scaled(Rule):
