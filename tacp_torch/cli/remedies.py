@@ -1,7 +1,7 @@
 """The library's errors, warnings and guarantees, worded from their parts so that they name options and not Python."""
 
 from tacp_torch.cli.parts import flag, spelt
-from tacp_torch.support.messages import Action, Argument, Message, Text, joined
+from tacp_torch.support.messages import COST_OF_MERGING, Action, Argument, Message, Text, joined
 
 REMEDIES = {
     "shifted": "If the labels number the classes from 1, pass --first-label 1. Otherwise check which columns were "
@@ -14,8 +14,8 @@ REMEDIES = {
     "open-gap": "Use --quantile tail-aware for head and tail, or --score pas --quantile partial-pooling for "
     "all classes. Or raise any --size-budget and widen any grid that you gave.",
     "large-sets": "Bound them with --size-budget 2, or give a larger budget if you accept them.",
-    "small-bands": "Add calibration rows, or lower --bands, which is at least 2.",
-    "small-groups": "Add calibration rows, or lower --bands if you gave it.",
+    "small-bands": f"Add calibration rows, or lower --bands, which is at least 2. {COST_OF_MERGING}",
+    "small-groups": f"Add calibration rows, or lower --bands if you gave it. {COST_OF_MERGING}",
     "small-classes": "Add calibration rows, or use --score pas --quantile partial-pooling for smaller sets.",
     "no-clusters": "Add calibration rows, or use --quantile standard, which takes that threshold from all of them.",
     "absent": "Add rows, or pass --absent ignore to leave those classes out of the guarantee.",

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from tacp_torch.quantiles.grouped import GroupedQuantile, Groups, note_few_rows
-from tacp_torch.quantiles.promise import Promise
+from tacp_torch.quantiles.promise import Promise, percent
 from tacp_torch.quantiles.thresholder import Traits
 from tacp_torch.quantiles.true_scores import TrueScores
 from tacp_torch.support.arguments import number
@@ -40,7 +40,8 @@ class CoverageFloor(GroupedQuantile):
     def compute(self, rows: TrueScores, alpha: float) -> Tensor:
         note_few_rows(rows, alpha)
         known = rows if rows.unknown is None else replace(rows, mask=rows.mask & ~rows.unknown)
-        return torch.maximum(rows.quantile(alpha), self._by_class(self._within_groups(known, 1 - self.coverage)))
+        floors = self._within_groups(known, 1 - self.coverage, level=f"a floor of {percent(self.coverage)}")
+        return torch.maximum(rows.quantile(alpha), self._by_class(floors))
 
     def _traits(self, alpha: float) -> Traits:
         marginal = Promise("all rows", alpha, "marginal coverage is at least {}")

@@ -16,6 +16,7 @@ from tacp_torch.quantiles.promise import Promise
 from tacp_torch.quantiles.thresholder import Traits
 from tacp_torch.quantiles.true_scores import TrueScores
 from tacp_torch.support.arguments import number
+from tacp_torch.support.messages import COST_OF_MERGING
 
 Groups = Sequence[int] | Sequence[bool] | Tensor | np.ndarray
 """Each class's group, bool or integer `[K]`."""
@@ -60,11 +61,12 @@ class GroupedQuantile(Quantile):
         if array.dtype == bool:
             self._constant("head", torch.tensor(array.tolist()))
 
-    def _within_groups(self, rows: TrueScores, alpha: float) -> Tensor:
-        """`[..., T, groups]`: the conformal quantile of each group's rows."""
+    def _within_groups(self, rows: TrueScores, alpha: float, level: str | None = None) -> Tensor:
+        """`[..., T, groups]`: the conformal quantile of each group's rows. `level` is as for `warn_if_short`."""
         ordered = rows.ordered(self.group_index.to(rows.labels.device)[rows.labels], self.num_groups)
         cause = "{count} of the groups had fewer than {needed}, so their classes are in every set."
-        rows.warn_if_short("small-groups", ordered.counts, alpha, cause, "Add calibration rows or merge groups.")
+        remedy = f"Add calibration rows of those classes. {COST_OF_MERGING}"
+        rows.warn_if_short("small-groups", ordered.counts, alpha, cause, remedy, level)
         return rows.conformal(ordered, alpha)
 
     def _by_class(self, by_group: Tensor) -> Tensor:

@@ -14,7 +14,7 @@ from tacp_torch.quantiles.promise import Promise
 from tacp_torch.quantiles.thresholder import Traits
 from tacp_torch.quantiles.true_scores import TrueScores
 from tacp_torch.support.arguments import PerClass, number, per_class
-from tacp_torch.support.messages import Argument, Message
+from tacp_torch.support.messages import COST_OF_MERGING, Argument, Message
 
 
 class PenalisedThresholds(NamedTuple):
@@ -88,7 +88,7 @@ class TailAware(Quantile):
 
         cause = "{count} of the bands had fewer than {needed}, so their classes are in every set."
         if self.bands > 2:
-            remedy = Message("Add calibration rows, or lower ", Argument("bands", written=""), ".")
+            remedy = Message("Add calibration rows, or lower ", Argument("bands", written=""), f". {COST_OF_MERGING}")
         else:
             remedy = Message("Add calibration rows: ", Argument("bands", 2), " is the fewest.")
         rows.warn_if_short("small-bands", ordered.counts, alpha, cause, remedy)

@@ -64,9 +64,16 @@ class TrueScores:
             return conformal_index(n, alpha)
         return confident_index(n, alpha, self.confidence, len(self.labels))
 
-    def warn_if_short(self, kind: str, counts: Tensor, alpha: float, cause: str, remedy: Text) -> None:
-        """Note the groups whose `counts` `[..., T, M]` give no threshold. `cause` may name {count} and {needed}."""
-        needed, level = rows_needed(alpha), Message(Argument("alpha", alpha, f"{alpha:g}", quoted=False))
+    def warn_if_short(
+        self, kind: str, counts: Tensor, alpha: float, cause: str, remedy: Text, level: Text | None = None
+    ) -> None:
+        """Note the groups whose `counts` `[..., T, M]` give no threshold. `cause` may name {count} and {needed}.
+
+        `level` says what was asked for, if that was not `alpha` itself.
+        """
+        needed = rows_needed(alpha)
+        if level is None:
+            level = Message(Argument("alpha", alpha, f"{alpha:g}", quoted=False))
         if self.confidence is not None:
             confidence = Argument("confidence", self.confidence, f"{self.confidence:g}", quoted=False)
             needed, level = confident_rows(alpha, self.confidence), Message(level, " with ", confidence)

@@ -7,6 +7,11 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from string import Formatter
 
+COST_OF_MERGING = (
+    "Fewer, larger groups give smaller sets, but promise only each whole group: its rarest classes may get far less. "
+    "If such classes were kept out of calibration, even that promise is lost."
+)
+
 
 @dataclass(frozen=True)
 class Argument:
