@@ -17,8 +17,7 @@ def head_classes(class_counts: PerClass, *, eta: float = 0.5) -> Tensor:
     >>> head_classes([10, 40, 30, 20]).tolist()
     [False, True, True, False]
     """
-    device = class_counts.device if isinstance(class_counts, Tensor) else None
-    return torch.tensor(head_flags(class_counts, eta).tolist(), device=device)
+    return torch.tensor(head_flags(class_counts, eta).tolist(), device=_device_of(class_counts))
 
 
 def frequency_bands(class_counts: PerClass, bands: int = 6, *, eta: float = 0.5) -> Tensor:
@@ -31,8 +30,13 @@ def frequency_bands(class_counts: PerClass, bands: int = 6, *, eta: float = 0.5)
     >>> frequency_bands([400, 100, 100, 25, 25, 25, 25], 3).tolist()
     [0, 1, 1, 2, 2, 2, 2]
     """
-    device = class_counts.device if isinstance(class_counts, Tensor) else None
-    return torch.tensor(band_numbers(class_counts, bands, eta).tolist(), device=device)
+    return torch.tensor(band_numbers(class_counts, bands, eta).tolist(), device=_device_of(class_counts))
+
+
+def _device_of(class_counts: PerClass) -> torch.device:
+    """That of a tensor, or else the default one. `meta` would lose the values, which parts are built from."""
+    device = class_counts.device if isinstance(class_counts, Tensor) else torch.get_default_device()
+    return torch.device("cpu") if device.type == "meta" else device
 
 
 def band_numbers(class_counts: PerClass, bands: int, eta: float) -> np.ndarray:

@@ -84,8 +84,16 @@ def grid_values(name: str, value: Any, *, ends: str = "[]", of_score: bool = Fal
     return tuple(sorted({number(name, item, ends=ends, of_score=of_score) for item in values}))
 
 
+def check_has_values(name: str, values: Any) -> None:
+    if isinstance(values, Tensor) and values.is_meta:
+        raise ValueError(
+            f'`{name}` is on the device "meta", and so has no values. Pass a list, or a tensor on the CPU.'
+        )
+
+
 def per_class(name: str, values: Any) -> np.ndarray:
     """`values` as float64 `[K]`, non-negative and not all 0."""
+    check_has_values(name, values)
     expected = f"`{name}` must hold one non-negative number for each class, in class order"
     index = np.asarray(getattr(values, "index", None))  # of a pandas Series; `value_counts` orders it by count
     if index.dtype.kind in "iu" and index.tolist() != list(range(len(values))):
