@@ -11,7 +11,7 @@ from tacp_torch.engine.combinations import check_weights
 from tacp_torch.engine.fitting.calibration_scores import CalibrationScores, score_rows, unscored_rows
 from tacp_torch.engine.fitting.labelled import LabelledRows, known_labels
 from tacp_torch.engine.fitting.sample import Reservoir, Sample, first_of_each, rows_for_sizes, rows_to_inspect
-from tacp_torch.engine.fitting.scaled import given_scaling, must_fit_scaling
+from tacp_torch.engine.fitting.scaled import given_scaling, must_fit_scaling, warn_if_fitted_since
 from tacp_torch.engine.fitting.shards import Shard
 from tacp_torch.engine.method import Method
 from tacp_torch.metrics.row_summary import rows_to_summarise
@@ -70,7 +70,7 @@ class Accumulator:
         for name in ("weights", "groups"):
             if self.batches and (getattr(batch, name) is None) != (getattr(self.batches[0], name) is None):
                 raise ValueError(f"Only some batches have `{name}`. Pass them with every batch, or with none.")
-        if must_fit_scaling(method):
+        if method.scaling is not None and batch.scaling is None:
             _check_kept((self.count + len(batch.ids)) * rows.values[0].nbytes)
         self.num_classes = batch.num_classes
         self.count += len(batch.ids)
@@ -89,6 +89,8 @@ class Accumulator:
             warn_of_probs()
             self.like_probs = False
         data = self._merged(method)
+        if method.validate_args:
+            warn_if_fitted_since(method, data.scaling)
         if self.has_ids:
             data = data.select(first_of_each(data.ids))._replace(sample=data.sample)
         if method.uses_draws and not self.has_draws and data.sample is not None:
@@ -97,7 +99,7 @@ class Accumulator:
 
     def of_all_processes(self, method: Method, shard: Shard, device: torch.device) -> "Accumulator":
         """The rows of every process, on `device`. They must have been given ids, and all must call this."""
-        if must_fit_scaling(method):  # before they are sent
+        if self._must_fit_scaling(method):  # before they are sent
             _check_kept(sum(shard.gather(sum(piece.values.nbytes for piece in self.reservoir.pieces))))
         own = None
         if self.batches:
@@ -122,8 +124,14 @@ class Accumulator:
             return seeded_draws(rows.values, labels, ids, self.seed, method.are_probs)
         return torch.ones_like(ids)
 
+    def _must_fit_scaling(self, method: Method) -> bool:
+        """The first batch settles it, whatever becomes of the predictor's own scaling afterwards."""
+        if not self.batches:
+            return must_fit_scaling(method)
+        return method.scaling is not None and self.batches[0].scaling is None
+
     def _sample_size(self, method: Method) -> int:
-        if must_fit_scaling(method):  # every row will be scored again, after the scaling
+        if self._must_fit_scaling(method):  # every row will be scored again, after the scaling
             return 2**62
         if self.measures_sizes:
             return rows_for_sizes(self.batches[0].num_classes)

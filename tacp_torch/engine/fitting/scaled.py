@@ -10,6 +10,7 @@ from tacp_torch.ops.draws import Seed, Stream, shuffled
 from tacp_torch.ops.placement import may_read
 from tacp_torch.quantiles.order import rows_needed
 from tacp_torch.support.messages import Argument, ConformalError, Message
+from tacp_torch.support.warning import warn
 
 
 def given_scaling(method: Method) -> Tensor | None:
@@ -19,6 +20,19 @@ def given_scaling(method: Method) -> Tensor | None:
 
 def must_fit_scaling(method: Method) -> bool:
     return method.scaling is not None and not method.scaling.is_fitted
+
+
+def warn_if_fitted_since(method: Method, earlier: Tensor | None) -> None:
+    """`earlier` are the coefficients that the first batch met, if it met any."""
+    present = given_scaling(method)
+    if present is None or present is earlier:
+        return
+    if earlier is None or not torch.equal(earlier.to(present), present):
+        warn(
+            "The scaling was fitted after the first batch, so this calibration does not use that fit.",
+            "The guarantee holds. To use it, fit the scaling first, and give a new Calibrator other rows.",
+            kind="late-scaling",
+        )
 
 
 def fit_scaling(
