@@ -46,7 +46,18 @@ def bands_of(predictor: Predictor, like: Tensor, class_counts: Sequence[float] |
 
     They are on the device of `like`. `class_counts` stand in for the predictor's own. Nothing waits for the device.
     """
-    quantile, counts = predictor.quantile, class_counts or predictor.class_counts
+    bands, counts = bands_of_quantile(predictor.quantile, like), class_counts or predictor.class_counts
+    if bands is not None:
+        return bands
+    if counts is not None:
+        numbers = band_numbers(counts, 6, 0.5)
+        return NamedBands(constant(numbers.tolist(), like, torch.long), _numbered(range(numbers.max() + 1)))
+    head = predictor.head
+    return None if head is None else NamedBands((~head).to(like.device, torch.long), HEAD_AND_TAIL)
+
+
+def bands_of_quantile(quantile: Quantile, like: Tensor) -> NamedBands | None:
+    """The bands to which `quantile` makes a promise, if any."""
     if isinstance(quantile, TailAware):
         names = HEAD_AND_TAIL if quantile.num_bands == 2 else _numbered(range(quantile.num_bands))
         return NamedBands(quantile.group_index.to(like.device), names)
@@ -57,11 +68,7 @@ def bands_of(predictor: Predictor, like: Tensor, class_counts: Sequence[float] |
         if len(given) == 2 and isinstance(given[0], bool):
             return NamedBands(1 - index, HEAD_AND_TAIL)
         return NamedBands(index, _numbered(given))  # bands keep the user's numbers
-    if counts is not None:
-        numbers = band_numbers(counts, 6, 0.5)
-        return NamedBands(constant(numbers.tolist(), like, torch.long), _numbered(range(numbers.max() + 1)))
-    head = predictor.head
-    return None if head is None else NamedBands((~head).to(like.device, torch.long), HEAD_AND_TAIL)
+    return None
 
 
 def head_of(predictor: Predictor, like: Tensor, class_counts: Sequence[float] | None = None) -> Tensor | None:
