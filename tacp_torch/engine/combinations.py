@@ -72,7 +72,7 @@ def check_weights(method: Method) -> None:
     if method.confidence is not None:
         cause = Message(_WEIGHTS, " cannot go with ", _CONFIDENCE, ", whose bound is for rows that weigh the same.")
         raise ConformalError(cause, "Drop one.", kind="conflict")
-    if method.max_size is not None or (method.unknown_index is not None and method.thresholder.covers_unknown):
+    if method.may_be_refused():
         other = Argument("unknown_index" if method.max_size is None else "max_size")
         reason = "a heavy row can need a set that is sure to hold its label, and no such set exists then"
         raise ConformalError(Message(_WEIGHTS, " cannot go with ", other, f": {reason}."), "Drop one.", kind="conflict")

@@ -86,6 +86,10 @@ class Method:
         """Whether the same rows tune the method and set its thresholds."""
         return bool(self.grid.varying) and self.tuning == "reuse"
 
+    def may_be_refused(self) -> bool:
+        """Whether rows that no set can cover may put the promise out of reach."""
+        return self.max_size is not None or (self.unknown_index is not None and self.thresholder.covers_unknown)
+
     def rows(self, values: Tensor, u: Tensor | None, dtype: torch.dtype, scaling: Tensor | None) -> Rows:
         """Rows from a model's outputs `[n, K]` and the draws `[n, 1]`, after a `scaling` with these coefficients."""
         values = (values if values.dtype == dtype else values.to(dtype)).contiguous()

@@ -72,7 +72,7 @@ def _calibration(
         weighted = OrderedScores.of(kept, method.thresholder, num_groups)
         places = torch.arange(num_groups, device=counted.device)
         thresholds = Thresholds(weighted.quantiles(method.alpha, kept.weights.mean().expand(num_groups), places))
-    check_reach(method, kept, thresholds.values)
+    check_reach(method, kept, thresholds.values, group_ids)
     return Calibration(method, settings, thresholds, kept, scaling, group_ids, weighted)
 
 
