@@ -10,6 +10,9 @@ _PREMISES = {
     "weights": "only the inputs have shifted, and the weights are the true ratios of their new to their old "
     "likelihoods",
 }
+_OF_REFUSALS = (
+    "Calibrations that are refused as out of reach count as covering, so near that limit the others cover less."
+)
 
 
 def promises_of(method: Method, weighted: bool = False) -> list[Promise]:
@@ -46,15 +49,21 @@ def guarantee_of(
             Argument("tuning", "holdout", quoted=False),
             " is exact)",
         )
-    if method.unknown_index is None:
-        return Message(text, ".")
+    text = Message(text, ".")
+    if method.unknown_index is not None:
+        text = Message(text, " ", _of_unknown_rows(method, unknown_share))
+    if method.may_be_refused():
+        text = Message(text, " ", _OF_REFUSALS)
+    return text
 
+
+def _of_unknown_rows(method: Method, unknown_share: float | None) -> str:
     rows = "Rows of unknown classes"
     if unknown_share is not None:
         rows += f", {unknown_share:.1%} in calibration,"
     if method.thresholder.covers_unknown:
-        return Message(text, f". {rows} count as misses in the marginal coverage.")
-    return Message(text, f". That is for known classes. {rows} are always missed.")
+        return f"{rows} count as misses in the marginal coverage."
+    return f"That is for known classes. {rows} are always missed."
 
 
 def _with_conditions(claim: str, terms: Promise, has_one_threshold: bool, num_groups: int | None) -> str:

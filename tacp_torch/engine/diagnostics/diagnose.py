@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from tacp_torch.engine.diagnostics.agreement import counts_out_of_order, misfit, too_small_scale
+from tacp_torch.engine.diagnostics.limits import missing_tail, near_the_limit
 from tacp_torch.engine.diagnostics.sets import findings_in_sets
 from tacp_torch.engine.diagnostics.tuning import findings_in_tuning
 from tacp_torch.engine.fitting.calibration_scores import CalibrationScores
@@ -30,12 +31,14 @@ def diagnose(
 
 
 def shortages(calibration: Calibration, troubles: Troubles) -> list[ConformalWarning]:
-    """The findings that need no logits: the `troubles` of the fit, and rows that weigh too much."""
+    """The findings that need no logits: the `troubles` of the fit, and rows that weigh too much or are out of reach."""
     kept, thresholder = calibration.kept, calibration.method.thresholder
     if kept.weights is not None:
         for rows in members_of(kept.groups):
             _note_heavy_weights(kept.weights[rows], kept.counted(thresholder)[:, rows], thresholder.alpha, troubles)
-    return troubles.findings(groups=None if calibration.group_ids is None else len(calibration.group_ids))
+    findings = troubles.findings(groups=None if calibration.group_ids is None else len(calibration.group_ids))
+    doubt = near_the_limit(calibration)
+    return findings if doubt is None else [*findings, doubt]
 
 
 def _findings_in_rows(calibration: Calibration, data: CalibrationScores) -> Iterator[ConformalWarning | None]:
@@ -56,6 +59,7 @@ def _findings_in_rows(calibration: Calibration, data: CalibrationScores) -> Iter
     if counts is not None and len(counts) == data.num_classes:
         yield counts_out_of_order(counts, labels)
         yield _unseen_classes(counts, labels)
+        yield missing_tail(calibration, counts, labels)
     yield from findings_in_sets(calibration, values, data.u[place, None])
 
 
