@@ -6,7 +6,7 @@ import torch
 
 from tacp_torch.engine.fitting.calibration_scores import CalibrationScores, row_chunks, score_rows, unscored_rows
 from tacp_torch.engine.fitting.labelled import LabelledRows, known_labels
-from tacp_torch.engine.fitting.sample import Sample, rows_for_sizes, rows_to_inspect
+from tacp_torch.engine.fitting.sample import Sample, rows_for_sizes, rows_to_inspect, rows_to_keep
 from tacp_torch.engine.fitting.scaled import fit_scaling, given_scaling, must_fit_scaling
 from tacp_torch.engine.method import Method
 from tacp_torch.ops.draws import draws_for_repeats, seeded_draws
@@ -60,7 +60,7 @@ class ScoredPool:
         data = self.latest[1]
         if not method.grid.needs_sizes and not method.validate_args:
             return data
-        limit = (rows_for_sizes if method.grid.needs_sizes else rows_to_inspect)(data.num_classes)
+        limit = (rows_for_sizes if method.grid.needs_sizes else rows_to_keep)(data.num_classes)
         return data._replace(sample=Sample(data.ids, self.values).thinned(data.seed, limit))
 
     def chunks(self, method: Method) -> Iterator[tuple[slice, Rows, Scored | None]]:

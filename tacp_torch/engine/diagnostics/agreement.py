@@ -12,7 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tacp_torch.engine.fitting.sample import rows_to_inspect
+from tacp_torch.engine.diagnostics.numbering import misnumbered
+from tacp_torch.engine.fitting.sample import rows_to_inspect, rows_to_keep
 from tacp_torch.scores import Score
 from tacp_torch.scores.base import scorer_of
 from tacp_torch.support.arguments import one_of
@@ -40,7 +41,9 @@ def check_agreement(logits: Any, labels: Any, *, inputs: str = "logits", score: 
     are_probs = one_of("inputs", inputs, "logits", "probs") == "probs"
     order = torch.randperm(len(labels), generator=torch.Generator().manual_seed(0), device="cpu")
     some = order[: rows_to_inspect(values.shape[-1])]
+    more = order[: rows_to_keep(values.shape[-1])]
     finding = misfit(values[some], labels[some], are_probs, top_1)
+    finding = finding or misnumbered(values[more], labels[more], are_probs)
     finding = finding or too_small_scale(values[some], labels[some], are_probs, score)
     if finding is not None:
         warn(finding)

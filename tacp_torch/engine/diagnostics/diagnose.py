@@ -7,11 +7,12 @@ from torch import Tensor
 
 from tacp_torch.engine.diagnostics.agreement import counts_out_of_order, misfit, too_small_scale
 from tacp_torch.engine.diagnostics.limits import missing_tail, near_the_limit
+from tacp_torch.engine.diagnostics.numbering import misnumbered
 from tacp_torch.engine.diagnostics.sets import findings_in_sets
 from tacp_torch.engine.diagnostics.tuning import findings_in_tuning
 from tacp_torch.engine.fitting.calibration_scores import CalibrationScores
 from tacp_torch.engine.fitting.fit import members_of
-from tacp_torch.engine.fitting.sample import rows_to_inspect
+from tacp_torch.engine.fitting.sample import rows_to_inspect, rows_to_keep
 from tacp_torch.engine.rules.calibration import Calibration
 from tacp_torch.ops.memory import chunks
 from tacp_torch.ops.placement import constant
@@ -44,14 +45,16 @@ def shortages(calibration: Calibration, troubles: Troubles) -> list[ConformalWar
 def _findings_in_rows(calibration: Calibration, data: CalibrationScores) -> Iterator[ConformalWarning | None]:
     """Logits, labels and counts that do not belong together, and sets that are needlessly large."""
     method, labels, ranks = calibration.method, data.labels, data.ranks
-    values, place = data.sampled(rows_to_inspect(data.num_classes))
+    values, place = _known_sample(data, rows_to_inspect(data.num_classes))
     if data.unknown is not None:
         labels, ranks = labels[~data.unknown], ranks[~data.unknown]
-        values, place = values[~data.unknown[place]], place[~data.unknown[place]]
     if not len(labels):
         return
 
     finding = misfit(values, data.labels[place], method.are_probs, top_1=float((ranks == 1).float().mean()))
+    if finding is None:
+        more, their_place = _known_sample(data, rows_to_keep(data.num_classes))
+        finding = misnumbered(more, data.labels[their_place], method.are_probs)
     if finding is None and data.scaling is None:
         finding = too_small_scale(values, data.labels[place], method.are_probs, method.score)
     yield finding
@@ -61,6 +64,15 @@ def _findings_in_rows(calibration: Calibration, data: CalibrationScores) -> Iter
         yield _unseen_classes(counts, labels)
         yield missing_tail(calibration, counts, labels)
     yield from findings_in_sets(calibration, values, data.u[place, None])
+
+
+def _known_sample(data: CalibrationScores, limit: int) -> tuple[Tensor, Tensor]:
+    """`data.sampled`, less the rows of unknown classes."""
+    values, place = data.sampled(limit)
+    if data.unknown is None:
+        return values, place
+    is_known = ~data.unknown[place]
+    return values[is_known], place[is_known]
 
 
 def _unseen_classes(class_counts: tuple[float, ...], labels: Tensor) -> ConformalWarning | None:

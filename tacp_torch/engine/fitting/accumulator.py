@@ -10,7 +10,14 @@ from torch import Tensor
 from tacp_torch.engine.combinations import check_weights
 from tacp_torch.engine.fitting.calibration_scores import CalibrationScores, score_rows, unscored_rows
 from tacp_torch.engine.fitting.labelled import LabelledRows, known_labels
-from tacp_torch.engine.fitting.sample import Reservoir, Sample, first_of_each, rows_for_sizes, rows_to_inspect
+from tacp_torch.engine.fitting.sample import (
+    Reservoir,
+    Sample,
+    first_of_each,
+    rows_for_sizes,
+    rows_to_inspect,
+    rows_to_keep,
+)
 from tacp_torch.engine.fitting.scaled import given_scaling, must_fit_scaling, warn_if_fitted_since
 from tacp_torch.engine.fitting.shards import Shard
 from tacp_torch.engine.method import Method
@@ -135,6 +142,8 @@ class Accumulator:
             return 2**62
         if self.measures_sizes:
             return rows_for_sizes(self.batches[0].num_classes)
+        if method.validate_args:
+            return rows_to_keep(self.batches[0].num_classes)
         return rows_to_summarise(self.batches[0].num_classes)
 
     def _merge_last_two(self) -> None:

@@ -60,8 +60,13 @@ def rows_for_sizes(num_classes: int) -> int:
 
 
 def rows_to_inspect(num_classes: int) -> int:
-    """How many whole rows the checks want."""
+    """How many whole rows most checks want."""
     return min(max(2**18 // num_classes, 256), 2048)
+
+
+def rows_to_keep(num_classes: int) -> int:
+    """How many whole rows the check of the classes' numbers wants, since it looks at each class."""
+    return min(max(2**21 // num_classes, 256), 8192)
 
 
 def first_of_each(ids: Tensor) -> Tensor:
