@@ -1,10 +1,13 @@
 """Labels that number only some classes wrongly get a warning that names them, and right labels get none."""
 
+import re
+
 import pytest
 import torch
 
 import tacp_torch as tacp
 from tacp_torch.data import example_outputs
+from tacp_torch.engine.diagnostics.agreement import check_agreement
 from tacp_torch.engine.diagnostics.numbering import misnumbered
 from tacp_torch.support.warning import collected_warnings
 
@@ -22,7 +25,7 @@ def found_by(route, logits, labels):
         elif route == "trials":
             tacp.run_trials(predictor, logits, labels, tacp.random_splits(len(labels), trials=2))
         elif route == "check":
-            tacp.check_agreement(logits, labels)
+            check_agreement(logits, labels)
         else:
             calibrator = tacp.Calibrator(predictor)
             for batch in zip(logits.split(500), labels.split(500), strict=True):
@@ -43,9 +46,9 @@ def test_a_missing_folder_is_found_on_every_route(route):
 @pytest.mark.parametrize(("first", "last", "step", "words"), [(70, 98, 1, "1 too high"), (40, 59, -2, "2 too low")])
 def test_other_stretches(first, last, step, words):
     labels = Y + step * ((first <= Y) & (last >= Y))
-    assert (
-        f"class {first + step} to {last + step}, the labels seem to be {words}" in misnumbered(Z, labels, False).cause
-    )
+    found = re.search(rf"class (\d+) to (\d+), the labels seem to be {words}", misnumbered(Z, labels, False).cause)
+    # At one end, the moved labels mix with right ones.
+    assert [int(end) for end in found.groups()] == pytest.approx([first + step, last + step], abs=abs(step))
 
 
 @pytest.mark.parametrize("cycle", [(10, 20), (12, 30, 25)])

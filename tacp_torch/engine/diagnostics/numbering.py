@@ -5,6 +5,7 @@ With right labels, a row's own column beats any other more often than not.
 """
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -31,31 +32,41 @@ def misnumbered(values: Tensor, labels: Tensor, are_probs: bool) -> ConformalWar
     return _shifted_stretch(centred, labels) or _swapped_class(centred, means, labels)
 
 
+class _Stretch(NamedTuple):
+    lead: float  # in standard deviations
+    step: int
+    first: int
+    last: int
+    rows: int
+
+
 def _shifted_stretch(centred: Tensor, labels: Tensor) -> ConformalWarning | None:
-    classes = centred.shape[-1]
-    rows_by_class = labels.bincount(minlength=classes)
-    for step in _STEPS:
-        leads = _leads(centred, labels + step, labels)
-        first, end = _best_stretch(leads.new_zeros(classes).index_add_(0, labels, leads))
-        within = (labels >= first) & (labels < end)
-        rows = int(within.sum())
-        if leads[within].sum() <= _SHIFT_ALARM * math.sqrt(rows):
-            continue
-        if rows_by_class[first:end].count_nonzero() < _LEAST_CLASSES:
-            continue
-        # Where classes are ordered, as ages are, a centred column beats its neighbour but loses to the next in turn.
-        over_the_next = _leads(centred, labels + step, labels + 2 * step)
-        if over_the_next[within].sum() <= math.sqrt(rows):
-            continue
-        first += int(rows_by_class[first:].nonzero()[0])
-        return ConformalWarning(
-            f"From about class {first} to {end - 1}, the labels seem to be {abs(step)} too "
-            f"{'low' if step > 0 else 'high'}: their {rows} rows fit column y {step:+d} better than column y.",
-            "The guarantee would be for those wrong labels. Check that the labels were numbered by the model's own "
-            "list of classes: a folder or name that is missing or extra moves all later ones.",
-            kind="shifted-stretch",
-        )
-    return None
+    stretches = [stretch for step in _STEPS if (stretch := _stretch_off_by(step, centred, labels)) is not None]
+    if not stretches:
+        return None
+    _, step, first, last, rows = max(stretches)
+    return ConformalWarning(
+        f"From about class {first} to {last}, the labels seem to be {abs(step)} too {'low' if step > 0 else 'high'}: "
+        f"their {rows} rows fit column y {'+' if step > 0 else '-'} {abs(step)} better than column y.",
+        "The guarantee would be for those wrong labels. Check that the labels were numbered by the model's own "
+        "list of classes: a folder or name that is missing or extra moves all later ones.",
+        kind="shifted-stretch",
+    )
+
+
+def _stretch_off_by(step: int, centred: Tensor, labels: Tensor) -> _Stretch | None:
+    leads = _leads(centred, labels + step, labels)
+    start, end = _best_slice(leads.new_zeros(centred.shape[-1]).index_add_(0, labels, leads))
+    within = (labels >= start) & (labels < end)
+    rows = int(within.sum())
+    lead = float(leads[within].sum()) / math.sqrt(max(rows, 1))
+    if lead <= _SHIFT_ALARM or len(labels[within].unique()) < _LEAST_CLASSES:
+        return None
+    # Where classes are ordered, as ages are, a centred column beats its neighbour but loses to the next in turn.
+    over_the_next = _leads(centred, labels + step, labels + 2 * step)
+    if over_the_next[within].sum() <= math.sqrt(rows):
+        return None
+    return _Stretch(lead, step, start, end - 1, rows)
 
 
 def _leads(centred: Tensor, columns: Tensor, others: Tensor) -> Tensor:
@@ -66,7 +77,7 @@ def _leads(centred: Tensor, columns: Tensor, others: Tensor) -> Tensor:
     return (own - other).sign() * (both == inside).all(-1)
 
 
-def _best_stretch(by_class: Tensor) -> tuple[int, int]:
+def _best_slice(by_class: Tensor) -> tuple[int, int]:
     """The start and end of the shortest slice of `by_class` `[K]` that has the largest sum."""
     running = torch.nn.functional.pad(by_class.cumsum(0), (1, 0))
     lowest, starts = running.cummin(0)
