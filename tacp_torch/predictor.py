@@ -25,6 +25,7 @@ from tacp_torch.engine.rules.rule import Batch
 from tacp_torch.engine.rules.server import Server
 from tacp_torch.engine.storage.buffers import Storage
 from tacp_torch.engine.storage.description import Description
+from tacp_torch.engine.storage.notes import Notes
 from tacp_torch.longtail import frequency_bands
 from tacp_torch.metrics.band_summary import BandSummary, ByClass, band_table, summarise_bands
 from tacp_torch.metrics.bands import bands_of
@@ -296,8 +297,7 @@ class ConformalPredictor(Part):
         override_argument(other, "alpha", miscoverage(alpha))
         _bind(other)
         calibration = at_another_alpha(method_of(other), server.calibration)
-        storage = self.calibration
-        other.calibration.keep(calibration, bool(server.trial_shape), storage.row_summary, storage.headings)
+        other.calibration.keep(calibration, bool(server.trial_shape), self.calibration.notes)
         return other
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -444,7 +444,7 @@ class ConformalPredictor(Part):
         """The calibration is pickled as its `state_dict`, which every later release reads."""
         state = super().__getstate__()
         state["_modules"] = {name: child for name, child in self._modules.items() if name != "calibration"}
-        return state | {"calibration": {**self.calibration.state_dict(), **self.calibration.notes()}}
+        return state | {"calibration": {**self.calibration.state_dict(), **self.calibration.notes.as_data()}}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         tensors = state.pop("calibration", None) or dict(state["_modules"].pop("calibration").named_buffers())
@@ -453,7 +453,7 @@ class ConformalPredictor(Part):
             vars(self)["scaling"] = None
         self.calibration = Storage().to(tensors["limits"].device)
         _bind(self)
-        self.calibration.restore(tensors, notes=tensors)
+        self.calibration.restore(tensors, Notes.from_data(tensors))
         for rebuilt in (self.calibration, self.quantile):
             rebuilt.train(self.training).to(tensors["limits"].device)
 
@@ -497,7 +497,7 @@ def as_logits(predictor: ConformalPredictor, logits: Any) -> Tensor:
     """New rows as a tensor. A data frame must also have its columns in the order of calibration."""
     if not isinstance(logits, Tensor):
         headings = checked_headings(predictor, logits)
-        check_one_order({"the calibration rows": predictor.calibration.headings, "`logits`": headings})
+        check_one_order({"the calibration rows": predictor.calibration.notes.headings, "`logits`": headings})
     return as_tensor("logits", logits)
 
 
@@ -542,7 +542,7 @@ def calibrate_predictor(
         mask = torch.ones_like(data.ids, dtype=torch.bool)[None]
     calibration = calibrate(method, *with_scaling(method, data, mask))
     summary = None if batched else row_summary(data, mask[0], calibration.group_ids, method.are_probs)
-    predictor.calibration.keep(calibration, batched, summary, headings)
+    predictor.calibration.keep(calibration, batched, Notes(summary, headings))
 
 
 def for_long_tail(

@@ -14,6 +14,7 @@ import safetensors
 import safetensors.torch
 import torch
 
+from tacp_torch.engine.storage.notes import Notes
 from tacp_torch.saving.recipes import UnknownClassError, checked_classes, from_recipe, to_recipe
 from tacp_torch.support.atomic import atomic_write
 from tacp_torch.support.class_names import checked_names
@@ -88,7 +89,7 @@ def to_bytes(predictor: Predictor, *, name: str | None = None, class_names: Sequ
     about = {"format": needed, "sha256": _BLANK, "name": name, "class_names": names, "predictor": to_recipe(predictor)}
     options = {option: value for option, value in hidden_options(predictor).items() if option != "class_names"}
     about |= {"options": options} if options else {}
-    about |= predictor.calibration.notes()  # earlier releases would refuse further tensors
+    about |= predictor.calibration.notes.as_data()
     blank = safetensors.torch.save(tensors, {_KEY: json.dumps(about)})
     return blank.replace(_BLANK.encode(), hashlib.sha256(blank).hexdigest().encode(), 1)
 
@@ -125,7 +126,7 @@ def _rebuild(content: bytes, classes: Iterable[type]) -> Predictor:
         with torch.device("cpu"), torch.inference_mode(False), torch.random.fork_rng(devices=[]):
             predictor = from_recipe(about["predictor"], classes)
             predictor.load_state_dict(tensors)
-            predictor.calibration.take_notes(about)
+            predictor.calibration.notes = Notes.from_data(about)
             for name in hidden_options(predictor).keys() & about.get("options", {}).keys():
                 setattr(predictor, name, about["options"][name])
             if about.get("class_names") is not None:

@@ -1,6 +1,5 @@
 """A predictor's calibration as buffers, which a `state_dict` and a pickle carry."""
 
-import zlib
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -13,12 +12,12 @@ from tacp_torch.engine.rules.calibration import Calibration
 from tacp_torch.engine.rules.kept_scores import OrderedScores
 from tacp_torch.engine.rules.server import Server
 from tacp_torch.engine.storage.description import Description
+from tacp_torch.engine.storage.notes import Notes
 from tacp_torch.engine.storage.tensors import as_tensors, from_tensors
 from tacp_torch.metrics.row_summary import RowSummary
 from tacp_torch.ops.counting import count_by
-from tacp_torch.ops.placement import can_check, constant, may_read
+from tacp_torch.ops.placement import can_check, constant
 from tacp_torch.ops.seal import Seal
-from tacp_torch.support.headings import Names
 from tacp_torch.support.part import Part, freeze
 
 FIELDS = ("limits", "max_ranks", "settings", "scores", "labels", "ranks", "used", "seed")
@@ -35,8 +34,7 @@ class Storage(Part):
         lam: Like `limits`, for `TailAware`.
         settings: `[T · R, P]`, the tunable values.
         method: Uint8, the method's `Description`, so that its thresholds are never loaded into another.
-        row_summary: For audits. It is no buffer, since earlier releases would refuse a state that had one.
-        headings: Those of the calibration rows' columns, if they came as a data frame. It is no buffer either.
+        notes: What is stored beside the buffers.
 
     The others are the fields of the same name in `Calibration` and `KeptScores`.
     """
@@ -51,8 +49,7 @@ class Storage(Part):
     groups: Tensor | None
     group_ids: Tensor | None
     unknown: Tensor | None
-    row_summary: RowSummary | None = None
-    headings: Names = None
+    notes = Notes()
     _exported_in = torch.float32
     _server: Server | None = None
     _ordered: tuple[Calibration, OrderedScores] | None = None
@@ -68,11 +65,15 @@ class Storage(Part):
         """From now on, read the buffers as thresholds of `method`, and accept only states with its `description`."""
         self.grid, self.built_for = method.grid, method.built_for()
         self._method, self._description = method, description
-        self._swap(self._buffers)
+        self._swap(self._buffers, self.notes)
 
     @property
     def num_classes(self) -> int | None:
         return self.limits.shape[-1] or None
+
+    @property
+    def row_summary(self) -> RowSummary | None:
+        return self.notes.row_summary
 
     @property
     def trial_shape(self) -> torch.Size:
@@ -85,7 +86,7 @@ class Storage(Part):
     def export_in(self, precision: torch.dtype) -> None:
         """From now on, give exported graphs the margin that this `precision` needs. Eager sets stay as they are."""
         self._exported_in = precision
-        self._swap(self._buffers)
+        self._swap(self._buffers, self.notes)
 
     def unchanged(self) -> Server | None:
         """What was last read, unless something else has replaced the buffers or written to them."""
@@ -122,29 +123,16 @@ class Storage(Part):
             cells = cells + self.groups * self.limits.shape[-1]
         return count_by(known, cells, self.limits.numel() // len(known)).view(self.limits.shape)
 
-    def keep(self, calibration: Calibration, batched: bool, row_summary: RowSummary | None, headings: Names) -> None:
+    def keep(self, calibration: Calibration, batched: bool, notes: Notes) -> None:
         """Unless it is `batched`, the buffers have no dimension for trials."""
-        tensors = {**as_tensors(calibration, batched), "row_summary": row_summary, "headings": headings}
-        self._swap(tensors, shares_threshold=calibration.thresholds.values.shape[-1] == 1)
+        shares_threshold = calibration.thresholds.values.shape[-1] == 1
+        self._swap(as_tensors(calibration, batched), notes, shares_threshold)
 
-    def notes(self) -> dict[str, Any]:
-        """What is stored beside the buffers, as plain data."""
-        notes: dict[str, Any] = {}
-        if self.row_summary is not None:
-            notes["row_summary"] = self.row_summary.to_lists()
-        if self.headings is not None:
-            notes["headings"] = list(self.headings)
-        return notes
-
-    def take_notes(self, notes: Mapping[str, Any]) -> None:
-        vars(self).update(_from_notes(notes))
-
-    def restore(self, tensors: Mapping[str, Tensor], notes: Mapping[str, Any]) -> None:
+    def restore(self, tensors: Mapping[str, Tensor], notes: Notes) -> None:
         device = tensors["limits"].device if self.limits.is_meta else self.limits.device
-        moved = {name: tensors[name].detach().to(device) for name in (*FIELDS, *EXTRAS) if name in tensors}
-        self._swap(moved | _from_notes(notes))
+        self._swap({name: tensors[name].detach().to(device) for name in (*FIELDS, *EXTRAS) if name in tensors}, notes)
 
-    def _swap(self, tensors: Mapping[str, Any], shares_threshold: bool = False) -> None:
+    def _swap(self, tensors: Mapping[str, Any], notes: Notes, shares_threshold: bool = False) -> None:
         """Replace all buffers at once, so that another thread sees one calibration or the other."""
         text = self._description.to_bytes([name for name in EXTRAS if tensors.get(name) is not None])
         with torch.inference_mode(False):  # an inference tensor could not be written to by a later load
@@ -153,8 +141,7 @@ class Storage(Part):
             server = None
             if tensors["limits"].numel():  # the parts may have been moved or loaded, so they are wrapped anew
                 server = self._read(replace(self._method), buffers, shares_threshold)
-        notes = {name: tensors[name] for name in ("row_summary", "headings") if name in tensors}
-        vars(self).update(_buffers=buffers, _server=server, _ordered=None, **notes)
+        vars(self).update(_buffers=buffers, _server=server, _ordered=None, notes=notes)
         if server is not None:
             for part in self._method.parts():
                 freeze(part)
@@ -169,7 +156,7 @@ class Storage(Part):
         limits = self.limits
         super()._apply(fn, recurse)
         if self.limits is not limits and "_method" in vars(self):
-            self._swap(self._buffers)
+            self._swap(self._buffers, self.notes)
         return self
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -183,8 +170,7 @@ class Storage(Part):
 
     def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
-        if (notes := self.notes()) and (checksum := _checksum(self.limits)) is not None:
-            getattr(destination, "_metadata", {}).get(prefix[:-1], {}).update(notes, thresholds=checksum)
+        self.notes.add_to(getattr(destination, "_metadata", {}).get(prefix[:-1], {}), self.limits)
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, metadata: Any, *args: Any) -> None:
         """Take the state whole. Torch's own loading would copy it tensor by tensor, and is left to report the rest."""
@@ -192,9 +178,7 @@ class Storage(Part):
         incoming = {name: state_dict[prefix + name] for name in names if prefix + name in state_dict}
         if incoming:
             self._check(incoming)
-            # `state.update(other)` may have put other thresholds beside the notes.
-            belong = metadata.get("thresholds") == _checksum(incoming["limits"])
-            self.restore(incoming, metadata if belong else {})
+            self.restore(incoming, Notes.found_in(metadata, incoming["limits"]))
         else:
             super()._load_from_state_dict(state_dict, prefix, metadata, *args)
 
@@ -216,18 +200,6 @@ class Storage(Part):
         self._description.check(bytes(incoming["method"].tolist()), [name for name in EXTRAS if name in incoming])
         if "weights" in incoming and incoming["weights"].dtype != torch.float64:
             raise RuntimeError("The calibration's weights were rounded. Convert only the model's, or calibrate again.")
-
-
-def _from_notes(notes: Mapping[str, Any]) -> dict[str, Any]:
-    headings = notes.get("headings")
-    return {
-        "row_summary": RowSummary.from_lists(notes.get("row_summary")),
-        "headings": None if headings is None else tuple(headings),
-    }
-
-
-def _checksum(thresholds: Tensor) -> int | None:
-    return zlib.crc32(thresholds.detach().cpu().numpy().tobytes()) if may_read(thresholds, may_wait=True) else None
 
 
 def _copy(tensor: Tensor | None) -> Tensor | None:
