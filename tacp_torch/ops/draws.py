@@ -87,19 +87,20 @@ def shuffled(values: Tensor, labels: Tensor, mask: Tensor, seed: Seed, stream: S
     return u.masked_fill(~mask, 2).argsort(stable=True)
 
 
-def marks_of(labels: Tensor, ranks: Tensor, mask: Tensor) -> Tensor:
+def marks_of(labels: Tensor, ranks: Tensor, mask: Tensor, num_classes: int) -> Tensor:
     """`[T, N]`: what tells each trial's rows from another user's, for `subsample`.
 
-    The `labels` `[N]` do, unless they come class by class or in turn: all who keep 50 images in each folder have
-    the same labels. Then the true labels' `ranks` `[N]` count too.
+    Shuffled `labels` `[N]` do. But all who keep 50 images in each class's folder have the same labels. So where
+    labels come class by class or in turn, the true labels' `ranks` `[N]` count too.
     """
     size = mask.sum(-1, keepdim=True)
-    in_trial = labels.new_zeros(len(mask), len(labels) + 1)  # each trial's labels from place 1 on
+    in_trial = labels.new_zeros(len(mask), len(labels) + 1)  # each trial's labels, from place 1 on
     in_trial.scatter_add_(-1, mask.cumsum(-1), labels * mask)
-    is_next = in_trial[:, 1:].diff().abs() <= 1
-    is_next &= torch.arange(1, len(labels), device=labels.device) < size
-    are_regular = 2 * is_next.sum(-1, keepdim=True) >= size
-    return labels + are_regular * (ranks.long() - 1) * 40_009
+    steps = in_trial[:, 1:].diff() * (torch.arange(1, len(labels), device=labels.device) < size)
+    ups, downs = (steps > 0).sum(-1, keepdim=True), (steps < 0).sum(-1, keepdim=True)
+    come_in_blocks = ups + downs < (size // 2).clamp(max=num_classes)
+    go_one_way = (ups >= 2 * downs) | (downs >= 2 * ups)
+    return labels + (come_in_blocks | go_one_way) * (ranks.long() - 1) * 40_009
 
 
 def subsample(mask: Tensor, count: Tensor, seed: Seed, stream: Stream, labels: Tensor | None = None) -> Tensor:

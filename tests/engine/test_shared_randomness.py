@@ -12,6 +12,7 @@ COUNTS = [500, 200, 80, 30, 10]
 ORDERS = {
     "class by class": torch.arange(CLASSES).repeat_interleave(20),
     "backwards": torch.arange(CLASSES).repeat_interleave(20).flip(0),
+    "by name": torch.tensor([0, 3, 1, 4, 2]).repeat_interleave(20),
     "in turn": torch.arange(100) % CLASSES,
 }
 

@@ -42,7 +42,7 @@ class Bounds:
             values = rows.values if getattr(predictor, "scaling", None) is None else predictor.scaling(rows.values)
             ranks = reference.ranks_of(values.double().numpy())[used, self.labels[used].clip(0)]
             half = reference.random_part(
-                self.labels[used], len(used) // 2, predictor.seed, reference.Stream.TUNING, ranks
+                self.labels[used], len(used) // 2, predictor.seed, reference.Stream.TUNING, ranks, self.classes
             )
             used = used[~half]
         self.unknown_rows = int((self.labels[used] < 0).sum())

@@ -106,10 +106,10 @@ def weighted(scores, weights, own, alpha):
     return math.inf
 
 
-def random_part(labels, size, seed, stream, ranks=None):
+def random_part(labels, size, seed, stream, ranks=None, classes=None):
     everything, marks = torch.ones(1, len(labels), dtype=torch.bool), torch.tensor(labels)
     if ranks is not None:
-        marks = marks_of(marks, torch.tensor(ranks), everything)
+        marks = marks_of(marks, torch.tensor(ranks), everything, classes)
     return subsample(everything, torch.tensor([size]), seed, stream, marks)[0].numpy()
 
 
@@ -284,7 +284,9 @@ class Reference:
             tuning = rows
             if predictor.tuning == "holdout":
                 ranks = ranks_of(self.logits)[self.true][rows]
-                half = random_part(self.labels[rows], len(rows) // 2, predictor.seed, Stream.TUNING, ranks)
+                half = random_part(
+                    self.labels[rows], len(rows) // 2, predictor.seed, Stream.TUNING, ranks, self.logits.shape[1]
+                )
                 tuning, rows = rows[half], rows[~half]
             temperature = min(temperatures, key=lambda t: -np.log(softmax(self.logits / t)[self.true][tuning]).sum())
             by_head = "eta" in extra and (len(lams) * len(k_rs) > 1 or predictor.size_budget)

@@ -97,7 +97,7 @@ def _tuned(method: Method, data: CalibrationScores, mask: Tensor, troubles: Trou
     if method.tuning == "holdout":
         tuning_rows = torch.empty_like(mask)
         for part in chunks(len(mask), 56 * mask.shape[1], mask):
-            marks = marks_of(data.labels, data.ranks, mask[part])
+            marks = marks_of(data.labels, data.ranks, mask[part], data.num_classes)
             tuning_rows[part] = subsample(mask[part], mask[part].sum(-1) // 2, data.seed, Stream.TUNING, marks)
         left = mask & ~tuning_rows
     if data.unknown is not None:
