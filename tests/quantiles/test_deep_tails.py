@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import reference_tails
 import torch
+from fixed_rows import scaling_rows_by_place
 from methods import gaussian
 
 import tacp_torch as tacp
@@ -231,6 +232,7 @@ def test_the_reference_figures(real, method):
     assert size == pytest.approx(expected[2], rel=0.1 if scaled or name == "simplequestions" else 0.05)
 
 
+@scaling_rows_by_place()
 def test_scaling_undoes_a_cosine_heads_small_logits():
     data = example_outputs()
     usual, small = ((data.logits.float() / factor, data.labels, data.class_counts) for factor in (1, 30))

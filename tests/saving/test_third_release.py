@@ -11,6 +11,7 @@ import numpy as np
 import own_parts
 import pytest
 import torch
+from fixed_rows import scaling_rows_by_place
 from stored_cases import CLASS_NAMES, check_predictor, inputs, labels_for, uncalibrated_of_third_release
 
 import tacp_torch as tacp
@@ -69,6 +70,7 @@ def test_a_predictor_opens_whole_and_can_be_stored_again(name, way, tmp_path):
 
 @pytest.mark.parametrize("way", ["file", "pickle"])
 @pytest.mark.parametrize("name", SINGLE_TRIAL)
+@scaling_rows_by_place()
 def test_a_predictor_can_be_calibrated_again(name, way):
     logits, given = inputs(name, STORED, slice(100))
     check(name, restored(name, way).calibrate(logits, labels_for(name, STORED, slice(100)), **given))
@@ -91,6 +93,7 @@ def test_the_head_of_a_pickled_calibration_stays_fixed(name):
 
 
 @pytest.mark.parametrize("name", SINGLE_TRIAL)
+@scaling_rows_by_place()
 def test_a_half_fed_calibrator_takes_the_other_rows(name):
     calibrator = unpickled("calibrators")[name]
     assert len(calibrator) == 40
@@ -117,6 +120,7 @@ def test_trial_results_keep_their_figures():
     assert results["pooling"].band_coverage.shape == (2, 3)
 
 
+@scaling_rows_by_place()
 def test_a_used_pool_runs_again():
     pool, predictors = unpickled("pool"), uncalibrated_of_third_release(STORED)
     for name in ("tacp", "scaled-by-calibration"):
