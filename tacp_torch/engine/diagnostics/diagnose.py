@@ -27,7 +27,7 @@ def diagnose(
     findings: list[ConformalWarning | None] = []
     if data.sample is not None:
         findings += findings_in_tuning(calibration, data, mask)
-        findings += _findings_in_rows(calibration, data)
+        findings += findings_in_rows(calibration, data)
     return [finding for finding in findings if finding is not None] + shortages(calibration, troubles)
 
 
@@ -42,7 +42,7 @@ def shortages(calibration: Calibration, troubles: Troubles) -> list[ConformalWar
     return findings if doubt is None else [*findings, doubt]
 
 
-def _findings_in_rows(calibration: Calibration, data: CalibrationScores) -> Iterator[ConformalWarning | None]:
+def findings_in_rows(calibration: Calibration, data: CalibrationScores) -> Iterator[ConformalWarning | None]:
     """Logits, labels and counts that do not belong together, and sets that are needlessly large."""
     method, labels, ranks = calibration.method, data.labels, data.ranks
     values, place = _known_sample(data, rows_to_inspect(data.num_classes))

@@ -44,15 +44,15 @@ def fit(method: Method, data: CalibrationScores, mask: Tensor, troubles: Trouble
     kept = KeptScores(
         scores, data.labels, data.ranks, used, data.num_classes, data.seed, data.weights, groups, data.unknown
     )
-    return _calibration(method, kept, settings, data.scaling, group_ids, troubles)
+    return calibration_on(method, kept, settings, data.scaling, group_ids, troubles)
 
 
 def fit_thresholds(method: Method, earlier: Calibration, troubles: Troubles) -> Calibration:
     """`earlier`, with its thresholds taken again at the alpha of `method`."""
-    return _calibration(method, earlier.kept, earlier.settings, earlier.scaling, earlier.group_ids, troubles)
+    return calibration_on(method, earlier.kept, earlier.settings, earlier.scaling, earlier.group_ids, troubles)
 
 
-def _calibration(
+def calibration_on(
     method: Method,
     kept: KeptScores,
     settings: Tensor,
