@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from tacp_torch.ops.placement import may_read
 from tacp_torch.ops.rows import top_classes
@@ -93,4 +94,16 @@ def summarise_rows(
         predicted=count(kept, groups * num_classes + top_class, num_groups * num_classes).view(shape),
         correct=count(kept & (top_class == labels)),
         unknown=count(kept & (labels == num_classes)),
+    )
+
+
+def thinned(summary: RowSummary, share: float) -> RowSummary:
+    """The counts to expect of a random `share` of the rows. Those of the classes are rounded so that they add up."""
+
+    def rounded(counts: Tensor) -> Tensor:
+        return (counts * share).round().int()
+
+    predicted = pad(rounded(summary.predicted.cumsum(-1)), (1, 0)).diff()
+    return RowSummary(
+        summary.edges, rounded(summary.below), predicted, rounded(summary.correct), rounded(summary.unknown)
     )

@@ -30,6 +30,7 @@ class Stream(IntEnum):
     SPLITS = 5
     EVALUATION = 6
     SCALING = 7
+    WINDOW = 12
 
 
 def keys(index: Tensor, seed: Seed, stream: Stream) -> Tensor:

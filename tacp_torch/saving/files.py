@@ -21,7 +21,7 @@ from tacp_torch.support.class_names import checked_names
 from tacp_torch.support.part import format_needed, hidden_options
 
 Predictor = Any  # a ConformalPredictor, which lies a layer above
-FORMAT = 3  # the newest; a file gets the oldest that can hold its predictor
+FORMAT = 4  # the newest; a file gets the oldest that can hold its predictor
 _KEY = "tacp_torch"
 _PEEK = 64  # the key lies within this many bytes of the start
 _ZIP = b"PK\x03\x04"

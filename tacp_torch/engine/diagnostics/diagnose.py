@@ -62,7 +62,7 @@ def findings_in_rows(calibration: Calibration, data: CalibrationScores) -> Itera
     if counts is not None and len(counts) == data.num_classes:
         yield counts_out_of_order(counts, labels)
         yield _unseen_classes(counts, labels)
-        yield missing_tail(calibration, counts, labels)
+        yield missing_tail(calibration, counts)
     yield from findings_in_sets(calibration, values, data.u[place, None])
 
 

@@ -3,7 +3,6 @@
 import math
 
 import torch
-from torch import Tensor
 
 from tacp_torch.engine.fitting.reach import name_of, reach_of
 from tacp_torch.engine.guarantee import promises_of
@@ -61,8 +60,12 @@ def _doubt_of(
     return ConformalWarning(cause, remedy, kind="near-the-limit", affected=affected, trials=len(in_doubt))
 
 
-def missing_tail(calibration: Calibration, class_counts: tuple[float, ...], labels: Tensor) -> ConformalWarning | None:
+def missing_tail(calibration: Calibration, class_counts: tuple[float, ...]) -> ConformalWarning | None:
     """No row is of the rarest classes, where many were due, and yet those classes have thresholds."""
+    kept = calibration.kept
+    labels = kept.labels if kept.unknown is None else kept.labels[~kept.unknown]
+    if not len(labels):
+        return None
     counts = constant(class_counts, labels, torch.float32)
     rarer = counts < counts[labels].min()
     due = len(labels) * float(counts[rarer].sum() / counts.sum())

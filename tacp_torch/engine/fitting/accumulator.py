@@ -35,7 +35,10 @@ class Accumulator:
         measures_sizes: Whether sizes of sets will be measured, which takes a larger sample.
         like_probs: Whether every batch so far has looked like probabilities, though logits were expected.
         has_ids, has_draws: Whether the caller gave any.
+        earlier_rows: Those of a calibration that is resumed. The draws go on from there.
     """
+
+    earlier_rows = 0
 
     def __init__(self, method: Method, seed: Seed) -> None:
         self.seed, self.num_classes = seed, method.built_for()
@@ -128,7 +131,7 @@ class Accumulator:
         if rows.u is not None:
             return rows.u
         if method.uses_draws:
-            return seeded_draws(rows.values, labels, ids, self.seed, method.are_probs)
+            return seeded_draws(rows.values, labels, ids + self.earlier_rows, self.seed, method.are_probs)
         return torch.ones_like(ids)
 
     def _must_fit_scaling(self, method: Method) -> bool:

@@ -27,6 +27,7 @@ class KeptScores(NamedTuple):
     weights: Tensor | None = None  # [N]
     groups: Tensor | None = None  # [N], places among the calibration's `group_ids`
     unknown: Tensor | None = None  # bool [N], the rows of classes that the model lacks
+    ages: Tensor | None = None  # [N], how many resumes each row has been through; None if all have one age
 
     def counted(self, thresholder: Thresholder) -> Tensor:
         """Bool `[T, N]`: the `used` rows that the quantile's promise is about."""

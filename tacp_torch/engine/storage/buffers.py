@@ -21,7 +21,7 @@ from tacp_torch.ops.seal import Seal
 from tacp_torch.support.part import Part, freeze
 
 FIELDS = ("limits", "max_ranks", "settings", "scores", "labels", "ranks", "used", "seed")
-EXTRAS = {"lam": 2, "weights": 2, "group_ids": 2, "groups": 2, "unknown": 3, "scaling": 3}
+EXTRAS = {"lam": 2, "weights": 2, "group_ids": 2, "groups": 2, "unknown": 3, "scaling": 3, "ages": 4}
 """Later fields, each with its format. They are None, and so not in the `state_dict`, unless they are needed."""
 
 

@@ -18,6 +18,7 @@ _KEYS = {
     "count": "_count",
     "has_ids": "_has_ids",
     "has_draws": "_has_draws",
+    "earlier_rows": "_earlier_rows",
 }
 """The key in a pickle for each attribute of an `Accumulator`."""
 
@@ -29,7 +30,7 @@ def accumulator_state(rows: Accumulator) -> dict[str, Any]:
 def split_state(state: dict[str, Any]) -> tuple[Accumulator, dict[str, Any]]:
     """The accumulator in a calibrator's `state`, and the rest of that."""
     rows = Accumulator.__new__(Accumulator)
-    vars(rows).update({name: state[key] for name, key in _KEYS.items()})
+    vars(rows).update({name: state[key] for name, key in _KEYS.items() if key in state})
     return rows, {key: value for key, value in state.items() if key not in _KEYS.values()}
 
 

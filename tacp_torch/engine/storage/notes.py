@@ -18,6 +18,7 @@ from tacp_torch.support.headings import Names
 class Notes(NamedTuple):
     row_summary: RowSummary | None = None  # for audits
     headings: Names = None  # of the calibration rows' columns, if they came as a data frame
+    of_youngest: bool = False  # the summary leaves out older rows that are kept
 
     def as_data(self) -> dict[str, Any]:
         data: dict[str, Any] = {}
@@ -25,13 +26,19 @@ class Notes(NamedTuple):
             data["row_summary"] = self.row_summary.to_lists()
         if self.headings is not None:
             data["headings"] = list(self.headings)
+        if self.of_youngest:
+            data["of_youngest"] = True
         return data
 
     @classmethod
     def from_data(cls, data: Mapping[str, Any]) -> "Notes":
         """Other keys are passed over."""
         headings = data.get("headings")
-        return cls(RowSummary.from_lists(data.get("row_summary")), None if headings is None else tuple(headings))
+        return cls(
+            row_summary=RowSummary.from_lists(data.get("row_summary")),
+            headings=None if headings is None else tuple(headings),
+            of_youngest=bool(data.get("of_youngest")),
+        )
 
     def add_to(self, metadata: dict[str, Any], thresholds: Tensor) -> None:
         """Put them in the `metadata` of a `state_dict`, with a checksum of the `thresholds` that they go with."""

@@ -11,7 +11,7 @@ from tacp_torch.engine.rules.kept_scores import KeptScores, OrderedScores
 from tacp_torch.ops.placement import may_read
 from tacp_torch.quantiles.true_scores import Thresholds
 
-_KEPT = ("scores", "labels", "ranks", "used", "seed", "weights", "groups", "unknown")  # as in `KeptScores`
+_KEPT = ("scores", "labels", "ranks", "used", "seed", "weights", "groups", "unknown", "ages")  # as in `KeptScores`
 
 
 def as_tensors(calibration: Calibration, batched: bool) -> dict[str, Tensor | None]:
