@@ -6,9 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from tacp_torch.engine.counting import set_sizes
 from tacp_torch.engine.fitting.calibration_scores import CalibrationScores
 from tacp_torch.engine.rules.calibration import Calibration
-from tacp_torch.engine.rules.counting import set_sizes
 from tacp_torch.engine.rules.dense import Kernel
 from tacp_torch.ops.counting import is_covered
 from tacp_torch.ops.memory import chunks

@@ -7,10 +7,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from tacp_torch.engine.counting import set_sizes
 from tacp_torch.engine.fitting.calibration_scores import CalibrationScores, row_chunks
 from tacp_torch.engine.method import Method
 from tacp_torch.engine.rules.calibration import kernel_for_scores
-from tacp_torch.engine.rules.counting import set_sizes
 from tacp_torch.engine.rules.definition import define, penalised
 from tacp_torch.ops.counting import count_by
 from tacp_torch.ops.memory import chunks
