@@ -6,7 +6,7 @@ import os
 from tacp_torch.cli.audit import FINDING
 from tacp_torch.cli.inputs import add_device_argument
 
-HELP = "Test a device's sets and trials against the CPU's in float64, and time them. A failure gives the exit status 3."
+HELP = "Test a device's sets and trials against plain formulas, and time them. A failure gives the exit status 3."
 EXAMPLE = "tacp check --device cuda"
 
 

@@ -1,7 +1,8 @@
 """Where a call runs, and what may be done there."""
 
 import os
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import torch
@@ -9,6 +10,17 @@ from torch import Tensor
 
 SHORTCUTS = os.environ.get("TACP_SHORTCUTS", "1").strip().lower() not in ("0", "false", "no", "off")
 """If false, a CPU takes the path that a GPU takes."""
+
+
+@contextmanager
+def without_shortcuts() -> Iterator[None]:
+    """What `TACP_SHORTCUTS=0` does, for a block."""
+    global SHORTCUTS
+    before, SHORTCUTS = SHORTCUTS, False
+    try:
+        yield
+    finally:
+        SHORTCUTS = before
 
 
 def in_graph() -> bool:

@@ -7,31 +7,39 @@ import torch
 
 import tacp_torch as tacp
 from tacp_torch import cli
-from tacp_torch.cli.work import check, check_cases
+from tacp_torch.cli.work import check
+from tacp_torch.cli.work.checks import fitting, methods, routes
 from tacp_torch.engine.rules import cutoff
 from tacp_torch.scores.scorer import SLACK
 from tacp_torch.trials import pool
 
-SETS = {"Sets, 10 classes", "Sets, 1,000 classes", "Sets, 2,500 classes", "Sets, ties"}
+SETS = {"Sets, 30 classes", "Sets, 1,000 classes", "Sets, 2,500 classes", "Sets, ties"}
 TRIALS = {name.replace("Sets", "Trials") for name in SETS}
 BATCHES = {"Batches of 1", "Batches of 7", "Batches of 64"}
 AUTOCAST, DETERMINISTIC = "Autocast, on float16 logits", "Deterministic mode"
 CUDA = {"A forward pass that may not wait", "One CUDA graph"}
 TIMED = {"LAC", "APS", "for_long_tail"}
+CORE = SETS | TRIALS | BATCHES | {AUTOCAST, DETERMINISTIC}
 
 
 @pytest.fixture
 def run(monkeypatch, capsys):
-    def small_case(device, rows, classes, ties=False):
-        return check_cases.Case(device, rows=80, classes=min(classes, 20), ties=ties)
+    def few_methods(counts, every=methods.methods):
+        return {name: method for name, method in every(counts).items() if name in ("LAC", "APS")}
 
-    def few_methods(counts, every=check_cases.methods):
-        return {name: method for name, method in every(counts).items() if name in TIMED}
+    def core_checks(device, every=check.checks):
+        return {name: each for name, each in every(device).items() if name in CORE}
 
-    def run(device="cpu", every_method=False):
+    def run(device="cpu", everything=False):
         """The exit status, the checks' names by verdict, and the report."""
-        for module in [] if every_method else [check, check_cases]:
-            monkeypatch.setattr(module, "methods", few_methods)
+        if everything:
+            monkeypatch.setattr(check, "SIZES", check.SIZES | {"1,000 classes": (40, 300), "2,500 classes": (40, 20)})
+        else:
+            monkeypatch.setattr(check, "SIZES", dict.fromkeys(check.SIZES, (80, 20)))
+            monkeypatch.setattr(check, "checks", core_checks)
+            monkeypatch.setattr(methods, "methods", few_methods)
+            monkeypatch.setattr(fitting, "scaling", lambda case: None)  # which needs more rows
+            monkeypatch.setattr(routes, "summaries", lambda case: None)
         status = cli.main(["check", "--device", str(device)])
         report, names = capsys.readouterr().out, {}
         for line in report.split("\n\n")[1].splitlines():
@@ -40,16 +48,16 @@ def run(monkeypatch, capsys):
         return status, names, report
 
     monkeypatch.setenv("CUBLAS_WORKSPACE_CONFIG", ":4096:8")
-    monkeypatch.setattr(check, "Case", small_case)
-    monkeypatch.setattr(check, "simulate", lambda rows, classes: check_cases.simulate(100, 20))
+    monkeypatch.setattr(check, "TIMED_SIZE", (100, 20))
     return run
 
 
 def test_sound_code_passes_and_what_the_device_lacks_is_skipped(run, device):
-    status, names, report = run(device, every_method=True)
-    skipped = set() if device.type == "cuda" else CUDA
+    status, names, report = run(device, everything=True)
+    skipped = {"Without NumPy's shortcuts"} if device.type == "cuda" else CUDA
     assert status == 0, report
-    assert names["pass"] == (SETS | TRIALS | BATCHES | CUDA | {AUTOCAST, DETERMINISTIC}) - skipped
+    assert names["pass"] == check.checks(device).keys() - TIMED - skipped
+    assert names["pass"] > CORE
     assert names.get("skipped", set()) == skipped
     assert names["timed"] == TIMED
     assert f"torch {torch.__version__}" in report
@@ -73,7 +81,7 @@ def test_a_fault_in_one_fast_path_names_its_method(run, monkeypatch):
     monkeypatch.setattr(cutoff, "at_most", at_most)
     status, names, report = run()
     assert (status, names["FAIL"] >= SETS) == (3, True)
-    assert "Sets, 10 classes: APS loses 0 labels and adds" in report
+    assert "Sets, 30 classes: APS loses 0 labels and adds" in report
     assert "LAC loses" not in report
 
 
@@ -88,7 +96,7 @@ def test_trials_that_miscount_one_row_fail(run, monkeypatch):
     monkeypatch.setattr(pool, "tally", tally)
     status, names, report = run()
     assert (status, names["FAIL"]) == (3, TRIALS | {AUTOCAST, DETERMINISTIC})
-    assert "APS differs in 1 of 3 trials" in report
+    assert "APS differs in 1 of 6 trials" in report
 
 
 @pytest.mark.parametrize(
@@ -102,8 +110,8 @@ def test_trials_that_miscount_one_row_fail(run, monkeypatch):
 def test_a_fault_in_one_mode_fails_that_check_alone(run, monkeypatch, name, is_affected):
     sound = tacp.ConformalPredictor.forward
 
-    def forward(self, logits, u=None):
-        return sound(self, logits * 1.1 if is_affected(logits) else logits, u)
+    def forward(self, logits, u=None, **others):
+        return sound(self, logits * 1.1 if is_affected(logits) else logits, u, **others)
 
     monkeypatch.setattr(tacp.ConformalPredictor, "forward", forward)
     status, names, _ = run()

@@ -10,20 +10,19 @@ from functools import cache, partial
 from pathlib import Path
 
 import torch
-from torch import Tensor
 
 import tacp_torch as tacp
 from tacp_torch.cli.inputs import device_of
-from tacp_torch.cli.work.check_cases import TRIALS, Case, Mismatch, methods, simulate
+from tacp_torch.cli.work.checks import fitting, methods, modes, options, routes
+from tacp_torch.cli.work.checks.case import Case
+from tacp_torch.cli.work.checks.simulated import simulate
+from tacp_torch.cli.work.checks.verdicts import Mismatch, Skipped
 from tacp_torch.ops.measuring import duration, hardware, peak_megabytes, seconds
-from tacp_torch.predictor import ConformalPredictor
 
 Check = Callable[[], str | None]  # a check raises unless it passes, and a timing gives its figures
-LazyCase = Callable[[], Case]  # built by the first check that needs it, so that an error on the way is that check's
-
-
-class Skipped(Exception):
-    """The device lacks what a check is about."""
+SIZES = {"30 classes": (2000, 30), "1,000 classes": (300, 1000), "2,500 classes": (120, 2500), "ties": (600, 100)}
+"""The rows and classes of each case. A GPU sorts and sums rows of these widths with different kernels."""
+TIMED_SIZE = 5000, 1000
 
 
 def run(args: argparse.Namespace) -> bool:
@@ -32,42 +31,62 @@ def run(args: argparse.Namespace) -> bool:
     cuda = f", CUDA {torch.version.cuda}" if device.type == "cuda" else ""
     print(f"tacp {tacp.__version__}, Python {platform.python_version()}, {platform.platform()}")
     print(f"{hardware(device)}{cuda}")
-    print(f"Simulated logits on {device} in float32, against the CPU in float64\n", flush=True)
+    print(f"Simulated logits on {device}, against the formulas in NumPy and float64\n", flush=True)
 
     verdicts = []
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", tacp.ConformalWarning)  # these few rows leave most classes without a threshold
-        for name, check in checks(device).items():
-            verdict, remark = _outcome(check)
-            print(f"{verdict:8} {name}{remark and ': '}{remark}", flush=True)
-            verdicts.append(verdict)
+    for name, check in checks(device).items():
+        verdict, remark = _outcome(check)
+        print(f"{verdict:8} {name}{remark and ': '}{remark}", flush=True)
+        verdicts.append(verdict)
     print(f"\n{verdicts.count('pass')} passed, {verdicts.count('FAIL')} failed, {verdicts.count('skipped')} skipped")
     return "FAIL" not in verdicts
 
 
 def checks(device: torch.device) -> dict[str, Check]:
-    cases = {
-        "10 classes": cache(partial(Case, device, rows=2000, classes=10)),
-        "1,000 classes": cache(partial(Case, device, rows=300, classes=1000)),
-        "2,500 classes": cache(partial(Case, device, rows=200, classes=2500)),
-        "ties": cache(partial(Case, device, rows=600, classes=100, ties=True)),
-    }
-    wide, tied = cases["1,000 classes"], cases["ties"]
+    """Every line of the report, by its name."""
+
+    @cache  # a case is built by the first check that needs it, so that an error on the way is that check's
+    def case_of(name: str) -> Case:
+        rows, classes = SIZES[name]
+        return Case(device, simulate(rows, classes, ties=name == "ties"))
+
+    def on(name: str, check: Callable[[Case], None]) -> Check:
+        return lambda: check(case_of(name))
+
+    usual, wide = "30 classes", "1,000 classes"
     return {
-        **{f"Sets, {name}": partial(_sets, case) for name, case in cases.items()},
-        **{f"Trials, {name}": partial(_trials, case) for name, case in cases.items()},
-        **{f"Batches of {size}": partial(_sets, wide, size) for size in (1, 7, 64)},
-        "Autocast, on float16 logits": partial(_autocast, tied),
-        "Deterministic mode": partial(_deterministic, tied),
-        "A forward pass that may not wait": partial(_without_waiting, wide),
+        **{f"Sets, {name}": on(name, methods.sets) for name in SIZES},
+        **{f"Trials, {name}": on(name, methods.trials) for name in SIZES},
+        "Trials on one pool": on("ties", methods.pooled_trials),
+        **{f"Batches of {size}": on(wide, partial(methods.sets, batch_size=size)) for size in (1, 7, 64)},
+        "Clustered": on(usual, methods.clustered),
+        **{name: on(usual, partial(options.option, name)) for name in options.OPTIONS},
+        "Tuning": on(usual, fitting.tuning),
+        "A scaling": on(usual, fitting.scaling),
+        "Draws and splits": on(usual, fitting.draws),
+        "Calibrator": on(usual, routes.calibrator),
+        "Classes in another dimension": on(usual, routes.pixels),
+        "Scores, p-values and other alphas": on(usual, routes.other_outputs),
+        "Summaries": on(usual, routes.summaries),
+        "Rows with a NaN or an infinity": on(usual, routes.broken_rows),
+        "Saving and loading": on(usual, routes.saving),
+        "Thresholds that were overwritten": on(usual, routes.overwritten),
+        "A traced graph": on(wide, routes.traced),
+        "A small memory budget": on(usual, modes.in_chunks),
+        "Without NumPy's shortcuts": on("ties", modes.plain_path),
+        "Autocast, on float16 logits": on("ties", modes.autocast),
+        "Deterministic mode": on(usual, modes.deterministic),
+        "A forward pass that may not wait": on(wide, modes.without_waiting),
         **{name: partial(_speed, name, device) for name in ("LAC", "APS", "for_long_tail")},
-        "One CUDA graph": partial(_cuda_graph, wide),  # last, since a failed capture can leave the device unusable
+        "One CUDA graph": on(wide, modes.cuda_graph),  # last, since a failed capture can leave the device unusable
     }
 
 
 def _outcome(check: Check) -> tuple[str, str]:
     try:
-        figures = check()
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", tacp.ConformalWarning)  # few rows leave most classes without a threshold
+            figures = check()
         return ("timed", figures) if figures else ("pass", "")
     except Skipped as reason:
         return "skipped", str(reason)
@@ -79,86 +98,10 @@ def _outcome(check: Check) -> tuple[str, str]:
         return "FAIL", f"{type(error).__name__} at {Path(last.filename).name}:{last.lineno}: {first_line}"
 
 
-def _sets(lazy: LazyCase, batch_size: int | None = None, dtype: torch.dtype = torch.float32) -> None:
-    case = lazy()
-    size = batch_size or len(case.data.logits)
-    batches = list(zip(case.data.logits.to(dtype).split(size), case.data.u.split(size), strict=True))
-    predictors = case.calibrated(dtype)
-    case.compare_sets({name: torch.cat([each(*batch) for batch in batches]) for name, each in predictors.items()})
-
-
-def _trials(lazy: LazyCase) -> None:
-    case = lazy()
-    logits, labels, u, counts = case.data
-    splits = tacp.random_splits(len(labels), trials=TRIALS, device=case.device)
-    case.compare_trials(
-        {name: tacp.run_trials(method, logits, labels, splits, u=u) for name, method in methods(counts).items()}
-    )
-
-
-def _autocast(tied: LazyCase) -> None:
-    """The logits are whole numbers, which float16 holds exactly."""
-    kind = tied().device.type
-    if not torch.amp.is_autocast_available(kind):
-        raise Skipped(f"torch has no autocast for {kind}")
-    with torch.autocast(kind, torch.float16):
-        _sets(tied, dtype=torch.float16)
-        _trials(tied)
-
-
-def _deterministic(lazy: LazyCase) -> None:
-    before = torch.are_deterministic_algorithms_enabled()
-    torch.use_deterministic_algorithms(True)
-    try:
-        _sets(lazy)
-        _trials(lazy)
-    finally:
-        torch.use_deterministic_algorithms(before)
-
-
-def _without_waiting(lazy: LazyCase) -> None:
-    case = _on_cuda(lazy)
-    predictors = case.calibrated()
-    for predictor in predictors.values():
-        predictor.validate_args = False
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Synchronization debug mode")  # torch calls it a prototype
-        torch.cuda.set_sync_debug_mode("error")
-    try:
-        sets = _predict(predictors, case.data.logits, case.data.u)
-    finally:
-        torch.cuda.set_sync_debug_mode("default")
-    case.compare_sets(sets)
-
-
-def _cuda_graph(lazy: LazyCase) -> None:
-    """All methods are captured on the rows in reverse, and replayed on the rows in order."""
-    case = _on_cuda(lazy)
-    predictors, logits, u = case.calibrated(), case.data.logits.flip(0), case.data.u.flip(0)
-    with torch.cuda.device(case.device):
-        _predict(predictors, logits, u)  # the warm-up that a capture needs
-        graph = torch.cuda.CUDAGraph()
-        with torch.cuda.graph(graph):
-            sets = _predict(predictors, logits, u)
-        logits.copy_(case.data.logits)
-        u.copy_(case.data.u)
-        graph.replay()
-    case.compare_sets(sets)
-
-
-def _on_cuda(lazy: LazyCase) -> Case:
-    if lazy().device.type != "cuda":
-        raise Skipped("needs CUDA")
-    return lazy()
-
-
-def _predict(predictors: dict[str, ConformalPredictor], logits: Tensor, u: Tensor) -> dict[str, Tensor]:
-    return {name: predictor(logits, u) for name, predictor in predictors.items()}
-
-
 def _speed(name: str, device: torch.device) -> str:
-    logits, labels, _, counts = simulate(5000, 1000).to(device)
-    predictor, splits = methods(counts)[name], tacp.random_splits(len(labels), trials=100, device=device)
+    data = simulate(*TIMED_SIZE).to(device)
+    logits, labels, predictor = data.logits, data.labels, methods.methods(data.counts)[name]
+    splits = tacp.random_splits(len(labels), trials=100, device=device)
     trials = partial(tacp.run_trials, predictor, logits, labels, splits)
     peak = peak_megabytes(trials, device)  # which also warms the device up
     memory = "" if math.isnan(peak) else f" and {peak:.0f} MB at the peak"

@@ -1,0 +1,116 @@
+"""Checks of a predictor's options, and of what may come with its rows."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import torch
+
+import tacp_torch as tacp
+from tacp_torch.cli.work.checks.case import Case
+from tacp_torch.cli.work.checks.simulated import Simulated
+from tacp_torch.cli.work.checks.verdicts import Skipped, for_each
+from tacp_torch.ops.placement import widest_float
+from tacp_torch.predictor import ConformalPredictor
+
+Change = Callable[[Simulated], Simulated]
+
+
+def _with_weights(data: Simulated) -> Simulated:
+    """They grow with a row's difficulty, so that they move the thresholds."""
+    true_logits = data.logits.gather(-1, data.labels[:, None])[:, 0]
+    return replace(data, weights=(data.logits.amax(-1) - true_logits + 0.5 + data.u).square())
+
+
+def _with_groups(data: Simulated) -> Simulated:
+    """The groups' logits have different scales, and so their thresholds differ."""
+    places = torch.from_numpy(np.arange(len(data.labels)) % 3)
+    return replace(data, logits=data.logits * 2.0 ** (places[:, None] - 1), groups=(places * 5 + 2) % 7)
+
+
+def _with_weights_and_groups(data: Simulated) -> Simulated:
+    return _with_groups(_with_weights(data))
+
+
+def _with_unknown(data: Simulated) -> Simulated:
+    unknown = torch.from_numpy(np.arange(len(data.labels)) % 30 == 0)
+    return replace(data, labels=data.labels.masked_fill(unknown, -1))
+
+
+def _as_probabilities(data: Simulated) -> Simulated:
+    return replace(data, logits=data.logits.softmax(-1))
+
+
+def _in_precision(dtype: torch.dtype, data: Simulated) -> Simulated:
+    return replace(data, logits=data.logits.to(dtype))
+
+
+def _kernels(data: Simulated, **options: object) -> dict[str, ConformalPredictor]:
+    """A method for each kernel, under these `options`."""
+    predictor = partial(ConformalPredictor, **options)  # type: ignore[arg-type]
+    return {
+        "PAS": predictor(tacp.PAS(data.counts, gamma=0.5)),
+        "APS": predictor(tacp.APS()),
+        "LAC, sTACP": predictor(tacp.LAC(), tacp.SoftTACP(data.counts, lam=0.5, k_r=1)),
+    }
+
+
+def _by_group(data: Simulated) -> dict[str, ConformalPredictor]:
+    return _kernels(data) | {"tuned LAC": ConformalPredictor(tacp.LAC(temperature=[0.5, 1, 2]))}
+
+
+def _floor(data: Simulated, **options: object) -> dict[str, ConformalPredictor]:
+    quantile = tacp.CoverageFloor(tacp.frequency_bands(data.counts, 3), 0.85)
+    return {"LAC, CoverageFloor": ConformalPredictor(tacp.LAC(), None, quantile, **options)}  # type: ignore[arg-type]
+
+
+def _for_unknown(data: Simulated) -> dict[str, ConformalPredictor]:
+    by_band = {"for_long_tail": tacp.for_long_tail(data.counts, bands=3, unknown_index=-1)}
+    return _kernels(data, unknown_index=-1) | _floor(data, unknown_index=-1) | by_band
+
+
+def _with_temperature(data: Simulated) -> dict[str, ConformalPredictor]:
+    return {
+        "LAC": ConformalPredictor(tacp.LAC(temperature=1.7)),
+        "APS": ConformalPredictor(tacp.APS(temperature=1.7)),
+    }
+
+
+def _other_draws(data: Simulated) -> dict[str, ConformalPredictor]:
+    return {
+        "APS without draws": ConformalPredictor(tacp.APS(randomized=False)),
+        "TACP with them": ConformalPredictor(tacp.LAC(), tacp.TACP(data.counts, lam=0.1, k_r=1, randomized=True)),
+    }
+
+
+OPTIONS: dict[str, tuple[Change | None, Callable[[Simulated], dict[str, ConformalPredictor]]]] = {
+    "Weights": (_with_weights, _kernels),
+    "Groups of rows": (_with_groups, _by_group),
+    "Weights within groups": (_with_weights_and_groups, _kernels),
+    "Unknown classes": (_with_unknown, _for_unknown),
+    "A floor": (None, _floor),
+    "A largest size": (None, partial(_kernels, max_size=5)),
+    "No empty sets": (None, partial(_kernels, alpha=0.5, allow_empty=False)),
+    "Confidence": (None, partial(_kernels, confidence=0.95)),
+    "A temperature": (None, _with_temperature),
+    "Randomised or not": (None, _other_draws),
+    "Checks off": (None, partial(_kernels, validate_args=False)),
+    "Probabilities": (_as_probabilities, partial(_kernels, inputs="probs")),
+    "Logits in float16": (partial(_in_precision, torch.float16), _kernels),
+    "Logits in bfloat16": (partial(_in_precision, torch.bfloat16), _kernels),
+    "Logits in float64": (partial(_in_precision, torch.float64), _kernels),
+}
+"""For each check, any change to the rows, and the predictors to try on them."""
+
+
+def option(name: str, case: Case) -> None:
+    change, predictors = OPTIONS[name]
+    if change is not None:
+        data = change(case.host)
+        needs_float64 = data.weights is not None or data.logits.dtype == torch.float64
+        if needs_float64 and widest_float(case.data.logits) != torch.float64:
+            raise Skipped("needs float64")
+        case = Case(case.device, data)
+    for_each(predictors(case.host), case.check_sets)
+    for_each(predictors(case.host), case.check_trials)
