@@ -12,13 +12,14 @@ import pytest
 import torch
 
 from tacp_torch.cli.work import check
-from tacp_torch.cli.work.checks import methods, modes, routes
+from tacp_torch.cli.work.checks import graphs, methods, modes, routes
 from tacp_torch.cli.work.checks.verdicts import Mismatch
 from tacp_torch.ops import placement
 
 SETS, TRIALS, TIED_SETS, TIED_TRIALS = "Sets, 30 classes", "Trials, 30 classes", "Sets, ties", "Trials, ties"
 GRAPH, CHUNKS, PLAIN = "A traced graph", "A small memory budget", "Without NumPy's shortcuts"
 OUTPUTS, BROKEN = "Scores, p-values and other alphas", "Rows with a NaN or an infinity"
+OWN, REACH = "Parts of your own", "Promises that are out of reach"
 TACP, SOFT = "APS, tuned TACP", "LAC, tuned sTACP"
 
 
@@ -62,11 +63,6 @@ def passed_over(sound, wrapper, batch):
     return wrapper.inner.sets(batch)
 
 
-def second_chunk_twice(sound, *args, cached=True):
-    parts = sound(*args, cached=cached)
-    return parts if cached else parts + parts[1:2]
-
-
 def as_first_trial(sound, kernel, rows, scored, parts):
     return sound(kernel, rows, scored, [torch.zeros_like(part) for part in parts])
 
@@ -101,6 +97,13 @@ KERNELS = {
     ),
     "the search": (GRAPH, "APS", "engine.rules.search:searched_cutoffs", result(lambda cutoffs: cutoffs + 0.05)),
     "a graph's floor": (GRAPH, "LAC", "engine.rules.graphs:_exported_floor", argument("drift", lambda _: 0.01)),
+    "Widened": (
+        f"{GRAPH} with options",
+        None,
+        "engine.rules.graphs:Widened.__init__",
+        argument("drift", lambda _: 0.01),
+    ),
+    "ByLowBits": (f"{GRAPH} with options", None, "engine.rules.graphs:ByLowBits.sets", FLIPPED),
     "a graph's ranks": (GRAPH, SOFT, "ops.sorting:_bisect", ONE_LESS),
 }
 COUNTING = {
@@ -124,7 +127,7 @@ COUNTING = {
             pool, method, rows._replace(u=rows.u ** (1 + reused)), seed, reused
         ),
     ),
-    "chunks": (CHUNKS, "LAC", "ops.memory:chunks", second_chunk_twice),
+    "chunks": (CHUNKS, "LAC", "trials.scored_pool:ScoredPool.chunks", result(lambda parts: [next(parts)])),
     "serving in chunks": (CHUNKS, "LAC", "engine.rules.server:Server._in_chunks", overwritten_by_first_chunk),
 }
 OPERATIONS = {  # which have a path in NumPy and one in torch
@@ -220,6 +223,16 @@ OPTIONS = {
         "scores.scorer:Scorer.evaluate",
         argument("max_size", lambda _: None),
     ),
+    "a cap out of reach": (REACH, None, "engine.fitting.reach:check_reach", lambda *_: None),
+    "an unseen group": (REACH, None, "engine.rules.wrappers:locate", result(lambda both: (both[0], both[1] & False))),
+    "a target": (
+        "Another mix of classes",
+        None,
+        "quantiles:LabelWeighted.__init__",
+        argument("target", lambda _: None),
+    ),
+    "a user's score": (OWN, None, "scores.scorer:UsersScorer._compute", ROLLED),
+    "a user's ranks": (OWN, None, "scores.rows:Rows.at_rank", LARGER),
     "unknown rows": (
         "Unknown classes",
         None,
@@ -263,6 +276,12 @@ ROUTES = {
         argument("later", lambda later: later._replace(scores=later.scores * 0.9)),
     ),
     "p-values": (OUTPUTS, None, "engine.rules.outputs:p_values_of", LARGER),
+    "weighted p-values": (
+        "P-values with weights and groups",
+        None,
+        "engine.rules.kept_scores:OrderedScores.p_values",
+        argument("weights", torch.zeros_like),
+    ),
     "scores": (OUTPUTS, None, "engine.rules.outputs:scores_of", LARGER),
     "the probabilities": (OUTPUTS, None, "engine.rules.outputs:probabilities_of", LARGER),
     "another alpha": (OUTPUTS, None, "engine.calibrating:at_another_alpha", lambda _, method, earlier: earlier),
@@ -306,7 +325,7 @@ def lines():
 def test_a_wrong_answer_is_noticed(name, lines, monkeypatch):
     line, method, target, fault = FAULTS[name]
     every = methods.methods
-    for module in (methods, modes, routes):
+    for module in (graphs, methods, modes, routes):
         monkeypatch.setattr(module, "methods", lambda counts: {method: every(counts)[method]})
     install(monkeypatch, target, fault)
     with pytest.raises(Mismatch):

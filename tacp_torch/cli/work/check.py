@@ -13,7 +13,7 @@ import torch
 
 import tacp_torch as tacp
 from tacp_torch.cli.inputs import device_of
-from tacp_torch.cli.work.checks import fitting, methods, modes, options, routes
+from tacp_torch.cli.work.checks import fitting, graphs, methods, modes, options, routes
 from tacp_torch.cli.work.checks.case import Case
 from tacp_torch.cli.work.checks.simulated import simulate
 from tacp_torch.cli.work.checks.verdicts import Mismatch, Skipped
@@ -67,11 +67,14 @@ def checks(device: torch.device) -> dict[str, Check]:
         "Calibrator": on(usual, routes.calibrator),
         "Classes in another dimension": on(usual, routes.pixels),
         "Scores, p-values and other alphas": on(usual, routes.other_outputs),
+        "P-values with weights and groups": on(usual, routes.shifted_p_values),
         "Summaries": on(usual, routes.summaries),
         "Rows with a NaN or an infinity": on(usual, routes.broken_rows),
+        "Promises that are out of reach": on(usual, routes.out_of_reach),
         "Saving and loading": on(usual, routes.saving),
         "Thresholds that were overwritten": on(usual, routes.overwritten),
-        "A traced graph": on(wide, routes.traced),
+        "A traced graph": on(wide, graphs.traced),
+        "A traced graph with options": on(usual, graphs.traced_with_options),
         "A small memory budget": on(usual, modes.in_chunks),
         "Without NumPy's shortcuts": on("ties", modes.plain_path),
         "Autocast, on float16 logits": on("ties", modes.autocast),

@@ -106,6 +106,11 @@ def scaling(case: Case) -> None:
         loss = log_loss(own.reference(predictor).ranked.logits, labels)
         expect(loss < least + 0.1, f"calibration's own fit has a log loss of {loss:.2f}, where {least:.2f} can be had")
 
+    predictor = tacp.ConformalPredictor(tacp.APS(), scaling=tacp.ClassScaling(counts, rows=300))
+    result = tacp.run_trials(predictor, case.data.logits, case.data.labels, case.mask)
+    expect((as_array(result.by_size).sum((1, 2)) < (~case.splits).sum(-1)).all(), "trials test on the fitting rows")
+    expect_close("the trials' coverage", result.coverage.mean(), 0.9, 0.015)
+
 
 def draws(case: Case) -> None:
     """Seeded draws and splits are the CPU's, and all draws are uniform."""

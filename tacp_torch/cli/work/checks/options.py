@@ -9,6 +9,7 @@ import torch
 
 import tacp_torch as tacp
 from tacp_torch.cli.work.checks.case import Case
+from tacp_torch.cli.work.checks.own_parts import OwnAPS, OwnClasswise, OwnTACP
 from tacp_torch.cli.work.checks.simulated import Simulated
 from tacp_torch.cli.work.checks.verdicts import Skipped, for_each
 from tacp_torch.ops.placement import widest_float
@@ -29,7 +30,7 @@ def _with_groups(data: Simulated) -> Simulated:
     return replace(data, logits=data.logits * 2.0 ** (places[:, None] - 1), groups=(places * 5 + 2) % 7)
 
 
-def _with_weights_and_groups(data: Simulated) -> Simulated:
+def with_weights_and_groups(data: Simulated) -> Simulated:
     return _with_groups(_with_weights(data))
 
 
@@ -57,7 +58,26 @@ def _kernels(data: Simulated, **options: object) -> dict[str, ConformalPredictor
 
 
 def _by_group(data: Simulated) -> dict[str, ConformalPredictor]:
-    return _kernels(data) | {"tuned LAC": ConformalPredictor(tacp.LAC(temperature=[0.5, 1, 2]))}
+    return _kernels(data) | {
+        "tuned LAC": ConformalPredictor(tacp.LAC(temperature=[0.5, 1, 2])),
+        "tuned RAPS": ConformalPredictor(tacp.RAPS(lam=[2**-9, 0.5], k_reg=1)),
+    }
+
+
+def _other_mixes(data: Simulated) -> dict[str, ConformalPredictor]:
+    mix = np.sqrt(data.counts).tolist()
+    return {
+        "a target": ConformalPredictor(tacp.LAC(), None, tacp.LabelWeighted(target=mix)),
+        "PAS with weights": ConformalPredictor(tacp.PAS(data.counts, weights=mix)),
+    }
+
+
+def _own_parts(data: Simulated) -> dict[str, ConformalPredictor]:
+    return {
+        "a score": ConformalPredictor(OwnAPS()),
+        "a penalty": ConformalPredictor(tacp.APS(), OwnTACP(data.counts, lam=[2**-7, 2**-6], k_r=[1, 2])),
+        "a quantile": ConformalPredictor(tacp.LAC(), None, OwnClasswise()),
+    }
 
 
 def _floor(data: Simulated, **options: object) -> dict[str, ConformalPredictor]:
@@ -87,7 +107,7 @@ def _other_draws(data: Simulated) -> dict[str, ConformalPredictor]:
 OPTIONS: dict[str, tuple[Change | None, Callable[[Simulated], dict[str, ConformalPredictor]]]] = {
     "Weights": (_with_weights, _kernels),
     "Groups of rows": (_with_groups, _by_group),
-    "Weights within groups": (_with_weights_and_groups, _kernels),
+    "Weights within groups": (with_weights_and_groups, _kernels),
     "Unknown classes": (_with_unknown, _for_unknown),
     "A floor": (None, _floor),
     "A largest size": (None, partial(_kernels, max_size=5)),
@@ -95,6 +115,8 @@ OPTIONS: dict[str, tuple[Change | None, Callable[[Simulated], dict[str, Conforma
     "Confidence": (None, partial(_kernels, confidence=0.95)),
     "A temperature": (None, _with_temperature),
     "Randomised or not": (None, _other_draws),
+    "Another mix of classes": (None, _other_mixes),
+    "Parts of your own": (None, _own_parts),
     "Checks off": (None, partial(_kernels, validate_args=False)),
     "Probabilities": (_as_probabilities, partial(_kernels, inputs="probs")),
     "Logits in float16": (partial(_in_precision, torch.float16), _kernels),
@@ -104,13 +126,17 @@ OPTIONS: dict[str, tuple[Change | None, Callable[[Simulated], dict[str, Conforma
 """For each check, any change to the rows, and the predictors to try on them."""
 
 
+def changed(case: Case, change: Change) -> Case:
+    data = change(case.host)
+    needs_float64 = data.weights is not None or data.logits.dtype == torch.float64
+    if needs_float64 and widest_float(case.data.logits) != torch.float64:
+        raise Skipped("needs float64")
+    return Case(case.device, data)
+
+
 def option(name: str, case: Case) -> None:
     change, predictors = OPTIONS[name]
     if change is not None:
-        data = change(case.host)
-        needs_float64 = data.weights is not None or data.logits.dtype == torch.float64
-        if needs_float64 and widest_float(case.data.logits) != torch.float64:
-            raise Skipped("needs float64")
-        case = Case(case.device, data)
+        case = changed(case, change)
     for_each(predictors(case.host), case.check_sets)
     for_each(predictors(case.host), case.check_trials)

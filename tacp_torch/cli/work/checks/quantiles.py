@@ -54,24 +54,24 @@ class TrueLabels:
 
 def limits_of(quantile: tacp.Quantile, true: TrueLabels, ranks: np.ndarray) -> Limits:
     """What `quantile` gives to labels with these `ranks` `[N, K]`."""
-    kind, given, each_class = type(quantile), quantile.arguments(), np.arange(true.classes)
-    if kind is tacp.Standard:
+    given, each_class = quantile.arguments(), np.arange(true.classes)
+    if isinstance(quantile, tacp.Standard):
         return Limits(true.quantile())
-    if kind is tacp.Classwise:
+    if isinstance(quantile, tacp.Classwise):
         return Limits(true.quantile_by(each_class))
-    if kind is tacp.PartitionWise:
+    if isinstance(quantile, tacp.PartitionWise):
         return Limits(true.quantile_by(np.array(given["groups"])))
-    if kind is tacp.CoverageFloor:
+    if isinstance(quantile, tacp.CoverageFloor):
         at_floor = replace(true, alpha=1 - Fraction(str(given["coverage"])))
         return Limits(np.maximum(true.quantile(), at_floor.quantile_by(np.array(given["groups"]))))
-    if kind is tacp.InterpQ:
+    if isinstance(quantile, tacp.InterpQ):
         own = np.minimum(true.quantile_by(each_class), 0)  # the bound of LAC and APS
         return Limits(given["tau"] * own + (1 - given["tau"]) * true.quantile())
-    if kind is tacp.LabelWeighted:
-        return Limits(_label_weighted(true))
-    if kind is tacp.PartialPooling:
+    if isinstance(quantile, tacp.LabelWeighted):
+        return Limits(_label_weighted(true, np.array(given["target"] or np.ones(true.classes))))
+    if isinstance(quantile, tacp.PartialPooling):
         return Limits(_pooled(true, np.array(given["groups"]), given["strength"]))
-    if kind is tacp.RC3P:
+    if isinstance(quantile, tacp.RC3P):
         return _rc3p(true, ranks)
     assert isinstance(quantile, tacp.TailAware)
     return _tail_aware(true, quantile.group_index.cpu().numpy(), given["k_r"], ranks)
@@ -94,8 +94,8 @@ def _confident_index(count: int, alpha: float, confidence: float) -> int:
     return int((at_least > 1 - confidence).sum())
 
 
-def _label_weighted(true: TrueLabels) -> float:
-    weights = 1 / (true.classes * np.bincount(true.labels)[true.labels])
+def _label_weighted(true: TrueLabels, target: np.ndarray) -> float:
+    weights = target[true.labels] / (target.sum() * np.bincount(true.labels)[true.labels])
     order = np.argsort(true.scores)
     goal = float(1 - true.alpha) + weights.max() - 1e-12  # an exact tie reaches it
     return np.append(true.scores[order], np.inf)[np.searchsorted(weights[order].cumsum(), goal)]

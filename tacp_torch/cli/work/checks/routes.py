@@ -2,16 +2,16 @@
 
 import math
 import tempfile
-import warnings
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
 import numpy as np
-import torch
 
 import tacp_torch as tacp
 from tacp_torch.cli.work.checks.case import Case
 from tacp_torch.cli.work.checks.methods import methods
+from tacp_torch.cli.work.checks.options import changed, with_weights_and_groups
 from tacp_torch.cli.work.checks.scores import softmax
 from tacp_torch.cli.work.checks.verdicts import Mismatch, as_array, expect, expect_close, for_each
 from tacp_torch.predictor import ConformalPredictor
@@ -75,8 +75,17 @@ def other_outputs(case: Case) -> None:
 
     found, least, most = as_array(predictor.p_values(data.logits, data.u)), scores * 0.9999, scores * 1.0001
     expect(((p_values(least) - 1e-6 <= found) & (found <= p_values(most) + 1e-6)).all(), "the p-values differ")
+    smoothed = predictor.p_values(data.logits, data.u, smoothed=True)
+    steps = (found - as_array(smoothed)) * (len(true.scores) + 1)  # each label's own share, of one row
+    expect_close("the smoothed p-values' quartiles", np.quantile(steps, [0.25, 0.75]), [0.25, 0.75], 0.1)
     for alpha, sets in zip((0.02, 0.3), predictor.sets_at(data.logits, [0.02, 0.3], data.u), strict=True):
         case.bounds(case.calibrated(ConformalPredictor(tacp.APS(), alpha=alpha))).compare(sets)
+
+
+def shifted_p_values(case: Case) -> None:
+    case = changed(case, with_weights_and_groups)
+    predictor = case.calibrated(ConformalPredictor(tacp.APS()))
+    case.bounds(predictor).compare(predictor.p_values(case.data.logits, **case.data.by_row()) > 0.1)
 
 
 def summaries(case: Case) -> None:
@@ -111,11 +120,7 @@ def broken_rows(case: Case) -> None:
     def check(predictor: ConformalPredictor) -> None:
         bounds = case.bounds(case.calibrated(predictor))
         for row in range(3):
-            try:
-                predictor(logits[row : row + 1])
-            except ValueError:
-                continue
-            raise Mismatch(f"accepts broken row {row}")
+            _expect_refusal(partial(predictor, logits[row : row + 1]), f"accepts broken row {row}")
         bounds.must[:3] = bounds.may[:3] = True
         predictor.validate_args = False
         bounds.compare(predictor(logits, case.data.u))
@@ -123,19 +128,21 @@ def broken_rows(case: Case) -> None:
     for_each(methods(case.host.counts), check)
 
 
-def traced(case: Case) -> None:
-    """An exported graph has rules of its own, and on wide rows searches where an eager call sorts.
+def out_of_reach(case: Case) -> None:
+    """What no threshold can cover is refused: too small a cap, and a group that had no calibration rows."""
+    capped = ConformalPredictor(tacp.LAC(), max_size=1)
+    _expect_refusal(partial(case.calibrated, capped), "accepts a largest size that cannot cover enough rows")
+    data = case.data
+    predictor = ConformalPredictor(tacp.LAC()).calibrate(data.logits, data.labels, groups=data.labels % 2)
+    serve = partial(predictor, data.logits, groups=data.labels + 2)
+    _expect_refusal(serve, "accepts a group without calibration rows")
+    predictor.validate_args = False
+    expect(serve().all(), "does not give the full set to a group without calibration rows")
 
-    Tracing takes that path as `torch.export` does, in a fraction of the time.
-    """
-    logits, u = case.data.logits, case.data.u
 
-    def check(predictor: ConformalPredictor) -> None:
-        bounds = case.bounds(case.calibrated(predictor))
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # of sizes that a trace takes for constants, and that tracing is old
-            graph = torch.jit.trace(predictor, (logits.flip(0), u.flip(0)), check_trace=False)
-            with torch.jit.optimized_execution(False):
-                bounds.compare(graph(logits, u))
-
-    for_each(methods(case.host.counts), check)
+def _expect_refusal(call: Callable[[], object], fault: str) -> None:
+    try:
+        call()
+    except ValueError:
+        return
+    raise Mismatch(fault)

@@ -1,6 +1,7 @@
 """The reference's scores and penalties. Like the engine's, they are the published ones less their `offset`."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -37,7 +38,7 @@ class Ranked:
         """`[N, K]`. Only the `max_size` lowest of a row are finite."""
         given = score.arguments()
         given |= {name: value for name, value in tuned.items() if name in score.grid() or name == "temperature"}
-        scores = self._formula(type(score), given)
+        scores = self._formula(score, given)
         if max_size is not None:
             first_out = np.sort(scores)[:, max_size, None]
             scores = np.where(scores < first_out, scores, np.inf)
@@ -56,27 +57,27 @@ class Ranked:
             excess = excess + self.u
         return tuned["lam"] * np.maximum(excess, 0) * weights
 
-    def _formula(self, kind: type, given: Mapping[str, float]) -> np.ndarray:
+    def _formula(self, score: tacp.Score, given: Mapping[str, Any]) -> np.ndarray:
         probs, ranks = softmax(self.logits / given["temperature"]), self.ranks
         u = self.u if given.get("randomized") else 1.0
-        if kind is tacp.LAC:
+        if isinstance(score, tacp.LAC):
             return -probs
-        if kind is tacp.PAS:
+        if isinstance(score, tacp.PAS):
             counts = np.array(given["class_counts"])
-            return -probs / (counts / counts.sum()) ** given["gamma"]
-        if kind is tacp.TopK:
+            return -np.array(given["weights"] or 1.0) * probs / (counts / counts.sum()) ** given["gamma"]
+        if isinstance(score, tacp.TopK):
             return ranks + u
 
         rising = np.sort(probs)
         top, second = rising[:, -1:], rising[:, -2:-1]
-        if kind is tacp.Margin:
+        if isinstance(score, tacp.Margin):
             return np.where(ranks == 1, second, top) - probs - 1
-        if kind is tacp.SAPS:
+        if isinstance(score, tacp.SAPS):
             return np.where(ranks == 1, u * top, top + (ranks - 2 + u) * given["lam"]) - 1
 
         running = np.pad(rising.cumsum(-1), [(0, 0), (1, 0)])
         aps = -np.take_along_axis(running, self.less_likely, -1) - (1 - u) * probs
-        if kind is tacp.RAPS:
+        if isinstance(score, tacp.RAPS):
             return aps + given["lam"] * np.maximum(ranks - given["k_reg"], 0)
-        assert kind is tacp.APS
+        assert isinstance(score, tacp.APS)
         return aps
