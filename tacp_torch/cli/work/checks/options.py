@@ -11,7 +11,7 @@ import tacp_torch as tacp
 from tacp_torch.cli.work.checks.case import Case
 from tacp_torch.cli.work.checks.own_parts import OwnAPS, OwnClasswise, OwnTACP
 from tacp_torch.cli.work.checks.simulated import Simulated
-from tacp_torch.cli.work.checks.verdicts import Skipped, for_each
+from tacp_torch.cli.work.checks.verdicts import Skipped, expect, for_each
 from tacp_torch.ops.placement import widest_float
 from tacp_torch.predictor import ConformalPredictor
 
@@ -81,7 +81,8 @@ def _own_parts(data: Simulated) -> dict[str, ConformalPredictor]:
 
 
 def _floor(data: Simulated, **options: object) -> dict[str, ConformalPredictor]:
-    quantile = tacp.CoverageFloor(tacp.frequency_bands(data.counts, 3), 0.85)
+    quantile = tacp.for_long_tail(data.counts, bands=3, floor=0.85).quantile
+    expect(quantile.arguments().get("coverage") == 0.85, "for_long_tail drops its floor")
     return {"LAC, CoverageFloor": ConformalPredictor(tacp.LAC(), None, quantile, **options)}  # type: ignore[arg-type]
 
 
