@@ -77,6 +77,28 @@ def full_precision(like: Tensor) -> AbstractContextManager[Any]:
     return nullcontext()
 
 
+def for_collectives(data: torch.device | None) -> AbstractContextManager[Any]:
+    """A block in which `torch.distributed` can send Python objects, for a process whose `data` are on that device.
+
+    NCCL sends them through the current CUDA device. Unless the user has set it, that is the first on every process,
+    which fails or hangs.
+    """
+    if torch.distributed.get_backend_config() != "cuda:nccl":  # with a backend for the CPU, they go through that
+        return nullcontext()
+    return torch.cuda.device(_own_gpu(data))
+
+
+def _own_gpu(data: torch.device | None) -> torch.device | int:
+    bound = getattr(torch.distributed.group.WORLD, "bound_device_id", None)  # by `init_process_group(device_id=)`
+    if bound is not None:
+        return bound
+    if data is not None and data.type == "cuda":
+        return data
+    current, local_rank = torch.cuda.current_device(), int(os.environ.get("LOCAL_RANK", "0"))
+    looks_unset = current == 0 and not torch.cuda.memory_allocated(0)
+    return local_rank if looks_unset and local_rank < torch.cuda.device_count() else current
+
+
 def widest_float(like: Tensor) -> torch.dtype:
     return torch.float32 if like.is_mps else torch.float64
 

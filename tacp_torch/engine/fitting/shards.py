@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import BatchSampler, DistributedSampler
 
+from tacp_torch.ops.placement import for_collectives
 from tacp_torch.support.warning import warn
 
 _EXAMPLE_BITS = 32
@@ -21,17 +22,19 @@ def example_of(ids: Tensor) -> Tensor:
     return ids & (2**_EXAMPLE_BITS - 1)
 
 
-def from_all_ranks(value: Any, world_size: int) -> list[Any]:
-    """Every process's `value`, in the order of the ranks."""
+def from_all_ranks(value: Any, world_size: int, device: torch.device | None = None) -> list[Any]:
+    """Every process's `value`, in the order of the ranks. `device` is where this one's rows are, if it has any."""
     values = [value] * world_size
     if world_size > 1:
-        with torch.inference_mode(False):
+        with torch.inference_mode(False), for_collectives(device):
             torch.distributed.all_gather_object(values, value)
     return values
 
 
 class Shard:
     """Numbers the batches that one process gets from `loaders`, and drops left-out rows and the sampler's repeats."""
+
+    _device: torch.device | None = None  # of the latest batch
 
     def __init__(self, loaders: Sequence[Any], rank: int, world_size: int) -> None:
         self.rank, self.world_size, self._seen = rank, world_size, 0
@@ -61,6 +64,7 @@ class Shard:
             values, labels: `[N, K]` and `[N]`.
             kept: Bool, in the shape that N stands for: the rows that are not left out.
         """
+        self._device = values.device
         start, rows, width = self._seen, len(kept), kept.shape[1:].numel()
         if self._order is None:
             self._seen += rows
@@ -85,7 +89,7 @@ class Shard:
     def compare(self) -> None:
         """Find the processes that read the same examples as another, and warn of repeats. All must call this."""
         own = torch.cat(self._marks, 1).cpu().sort().values if self._marks else None
-        marks, doubts = zip(*from_all_ranks((own, self._padded and self._doubt), self.world_size), strict=True)
+        marks, doubts = zip(*self.from_all((own, self._padded and self._doubt)), strict=True)
         self._distinct = [i for i, mine in enumerate(marks) if not any(_same_rows(mine, m) for m in marks[:i])]
         if len(self._distinct) < self.world_size:
             warn(
@@ -100,8 +104,12 @@ class Shard:
 
     def gather(self, value: Any) -> list[Any]:
         """The `value` of each process that `compare` found to have examples of its own. All must call this."""
-        values = from_all_ranks(value, self.world_size)
+        values = self.from_all(value)
         return [values[rank] for rank in self._distinct]
+
+    def from_all(self, value: Any) -> list[Any]:
+        """Every process's `value`. All must call this."""
+        return from_all_ranks(value, self.world_size, self._device)
 
 
 def _distributed_sampler(loader: Any) -> Any:
