@@ -12,6 +12,7 @@ from tacp_torch.engine.fitting.accumulator import Accumulator
 from tacp_torch.engine.fitting.calibration_scores import CalibrationScores
 from tacp_torch.engine.fitting.labelled import LabelledRows, as_labelled
 from tacp_torch.engine.fitting.resuming import with_stored_scaling, youngest
+from tacp_torch.engine.fitting.same_method import check_same_method
 from tacp_torch.engine.fitting.shards import Shard
 from tacp_torch.engine.method import Method
 from tacp_torch.engine.storage.calibrators import accumulator_state, from_early_release, split_state
@@ -41,7 +42,8 @@ class Calibrator(Generic[Predictor]):
         ignore_index: Rows with this label are left out.
         distributed_loader: Under `torch.distributed`, the loader of this process's share. Pass each of its batches to
             `update`, whole and in order. Every process must then call `finish`, and gets the predictor of all their
-            rows. The repeats of a `DistributedSampler` or of Accelerate's batch sampler count once.
+            rows. The repeats of a `DistributedSampler` or of Accelerate's batch sampler count once. Processes whose
+            predictors differ are refused, even if only by the rounding of a fitted scaling.
         resume: Start from the rows that the calibrated predictor keeps, so that no old logits are needed. Its tuned
             values and scaling stay as they are, and the rows that were set aside for them stay out. Without either,
             the thresholds are those of one calibration on all rows. New rows need weights on the old scale, or
@@ -147,6 +149,8 @@ class Calibrator(Generic[Predictor]):
         """A calibrator on `device` with the rows of all processes, which were given `ids`. All must call this."""
         if shard.world_size == 1:
             return self
+        facts = {"`ignore_index`": str(self.ignore_index)}
+        check_same_method(shard, self.predictor, method_of(self.predictor), self._rows, facts)
         whole = Calibrator(self.predictor)
         whole._earlier = self._earlier
         whole._rows = self._rows.of_all_processes(self._method(), shard, device)

@@ -12,6 +12,7 @@ from tacp_torch.engine.fitting.accumulator import Accumulator
 from tacp_torch.engine.fitting.calibration_scores import CalibrationScores, row_chunks, unscored_rows
 from tacp_torch.engine.fitting.fit import fit
 from tacp_torch.engine.fitting.labelled import LabelledRows, known_labels
+from tacp_torch.engine.fitting.same_method import check_same_method
 from tacp_torch.engine.fitting.sample import rows_for_sizes
 from tacp_torch.engine.fitting.scaled import rescored, with_scaling
 from tacp_torch.engine.fitting.shards import Shard, example_of
@@ -94,6 +95,7 @@ class Collector:
 
     def join(self, shard: Shard, device: torch.device) -> None:
         if shard.world_size > 1:
+            check_same_method(shard, self.predictor, method_of(self.predictor), self.accumulator)
             self.accumulator = self.accumulator.of_all_processes(method_of(self.predictor), shard, device)
         self.hits = sum(shard.gather(int(self.hits)))
 
