@@ -41,7 +41,7 @@ def summarise_bands(by_class: ByClass, band_of_class: Tensor) -> BandSummary:
     members = [band_of_class == band for band in band_of_class.unique()]
 
     def medians(values: Tensor) -> Tensor:
-        return torch.stack([values[..., own].median(-1).values for own in members], -1)
+        return torch.stack([_lower_median(values[..., own]) for own in members], -1)
 
     lam = torch.zeros_like(by_class.thresholds) if by_class.lam is None else _published(by_class.lam)
     return BandSummary(
@@ -70,6 +70,11 @@ def band_table(
             lines.append(line)
     headings = list(lines[0])
     return "\n".join(aligned([headings, *(list(line.values()) for line in lines)], [bool(name) for name in headings]))
+
+
+def _lower_median(values: Tensor) -> Tensor:
+    """`median(-1)` also finds an index, which CUDA refuses to do in deterministic mode."""
+    return values.sort(-1).values[..., (values.shape[-1] - 1) // 2]
 
 
 def _published(lam: Tensor) -> Tensor:
