@@ -44,6 +44,8 @@ def count_by(flags: Tensor, groups: Tensor, num_groups: int) -> Tensor:
 
 def count_by_row(flags: Tensor, rows: Tensor, num_rows: int) -> Tensor:
     """The number of true `flags` `[E, T]` in each of their `rows` `[E]`, which rise, as `[num_rows, T]`."""
+    if flags.is_mps:  # which has no `embedding_bag` in PyTorch 2.8, and cannot add int64 by index
+        return flags.new_zeros(num_rows, flags.shape[1], dtype=torch.int32).index_add_(0, rows, flags.int()).long()
     starts = torch.searchsorted(rows, torch.arange(num_rows, device=rows.device))
     every = torch.arange(len(rows), device=rows.device)
     return torch.nn.functional.embedding_bag(every, flags.view(torch.uint8).float(), starts, mode="sum").long()
