@@ -41,7 +41,7 @@ def target_mix(args: argparse.Namespace, outputs: ModelOutputs) -> list[float] |
         raise ValueError(
             "--target training needs the training set's examples per class. Give their file with --counts."
         )
-    return outputs.class_counts.double().tolist()
+    return outputs.class_counts.cpu().double().tolist()
 
 
 def _estimated(args: argparse.Namespace, outputs: ModelOutputs) -> Tensor:
@@ -64,7 +64,7 @@ def _estimated(args: argparse.Namespace, outputs: ModelOutputs) -> Tensor:
         f"The target mix is estimated from the {len(new.logits):,} rows of {path}. The guarantee is for that "
         "estimate, not for the true mix.",
     )
-    return mix.double()
+    return mix.cpu().double()
 
 
 def mix_note(args: argparse.Namespace, outputs: ModelOutputs) -> str | None:
