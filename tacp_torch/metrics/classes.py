@@ -5,10 +5,11 @@ of `SetMetric`. Below, C_i is the set of row i, y_i its label and c_k the covera
 leave out those without rows.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import pairwise
 from typing import Any
 
+import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
@@ -16,7 +17,8 @@ from torch import Tensor
 from tacp_torch.metrics import functional
 from tacp_torch.metrics.counting import PerClassMetric, RowMeanMetric, SetMetric
 from tacp_torch.ops.counting import is_covered
-from tacp_torch.support.arguments import integer
+from tacp_torch.support.arguments import integer, per_class
+from tacp_torch.support.inputs import as_tensor
 from tacp_torch.support.rowwise import as_groups
 
 
@@ -205,7 +207,7 @@ class _HeadTailMetric(PerClassMetric):
     head: Tensor
 
     def __init__(self, head: Tensor | ArrayLike, **kwargs: Any) -> None:
-        mask = torch.as_tensor(head)
+        mask = _in_class_order("head", head)
         if mask.dtype != torch.bool or mask.ndim != 1:
             raise ValueError(
                 f"`head` must be a bool mask [K], but got {mask.dtype} {list(mask.shape)}. "
@@ -269,7 +271,7 @@ class BandCoverage(PerClassMetric):
     bands: Tensor
 
     def __init__(self, bands: Tensor | ArrayLike, **kwargs: Any) -> None:
-        numbers = torch.as_tensor(bands)
+        numbers = _in_class_order("bands", bands)
         if numbers.ndim != 1 or not len(numbers) or numbers.is_floating_point() or numbers.dtype == torch.bool:
             raise ValueError(
                 f"`bands` must be integers [K], one for each class, but got {numbers.dtype} {list(numbers.shape)}. "
@@ -301,12 +303,14 @@ class ShotCoverage(PerClassMetric):
     _entry_names = ("Many", "Medium", "Few")
 
     def __init__(self, class_counts: Tensor | ArrayLike, *, many: int = 100, few: int = 20, **kwargs: Any) -> None:
-        counts = torch.as_tensor(class_counts)
+        counts = _in_class_order("class_counts", class_counts)
         if counts.ndim != 1 or (counts.long() != counts).any() or (counts.long() < 0).any():
             raise ValueError(
                 f"`class_counts` must be [K] whole numbers of training examples, but got {counts}. "
                 "Multiply frequencies by the size of the training set and round."
             )
+        if hasattr(class_counts, "value_counts"):
+            per_class("class_counts", class_counts)  # which warns if names are ordered by their counts
         if few > many:
             raise ValueError(f"`few` must be at most `many`, but got few={few} and many={many}.")
         super().__init__(len(counts), **kwargs)
@@ -343,6 +347,17 @@ class SizeStratifiedViolation(SetMetric):
 
     def compute(self) -> Tensor:
         return functional.size_stratified_violation(self.counts[0], self.counts[1], self.alpha)
+
+
+def _in_class_order(name: str, values: Any) -> Tensor:
+    """`values` as a tensor, unless their keys or their index say that their order is not that of the classes."""
+    expected = f"`{name}` must have one entry for each class, in class order"
+    if isinstance(values, Mapping):
+        raise TypeError(f"{expected}, but is a {type(values).__name__}. Pass `[{name}[each] for each in classes]`.")
+    index = np.asarray(getattr(values, "index", None))  # of a pandas Series
+    if index.dtype.kind in "iu" and index.tolist() != list(range(len(index))):
+        raise ValueError(f"{expected}, but its index is not 0, 1, 2, ... Pass `.reindex(range(K))`, and fill any gaps.")
+    return as_tensor(name, values)
 
 
 def _fraction(name: str, value: float) -> float:
