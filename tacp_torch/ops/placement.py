@@ -83,7 +83,8 @@ def for_collectives(data: torch.device | None) -> AbstractContextManager[Any]:
     NCCL sends them through the current CUDA device. Unless the user has set it, that is the first on every process,
     which fails or hangs.
     """
-    if torch.distributed.get_backend_config() != "cuda:nccl":  # with a backend for the CPU, they go through that
+    backends = torch.distributed.get_backend_config()  # such as "cpu:gloo,cuda:nccl"
+    if "cpu:" in backends or "cuda:" not in backends:  # they go through the CPU if they can
         return nullcontext()
     return torch.cuda.device(_own_gpu(data))
 
