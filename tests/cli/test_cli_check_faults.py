@@ -19,6 +19,7 @@ from tacp_torch.ops import placement
 SETS, TRIALS, TIED_SETS, TIED_TRIALS = "Sets, 30 classes", "Trials, 30 classes", "Sets, ties", "Trials, ties"
 GRAPH, CHUNKS, PLAIN = "A traced graph", "A small memory budget", "Without NumPy's shortcuts"
 OUTPUTS, BROKEN = "Scores, p-values and other alphas", "Rows with a NaN or an infinity"
+WIDENED = "A traced graph with options"
 OWN, REACH = "Parts of your own", "Promises that are out of reach"
 TACP, SOFT = "APS, tuned TACP", "LAC, tuned sTACP"
 
@@ -98,12 +99,12 @@ KERNELS = {
     "the search": (GRAPH, "APS", "engine.rules.search:searched_cutoffs", result(lambda cutoffs: cutoffs + 0.05)),
     "a graph's floor": (GRAPH, "LAC", "engine.rules.graphs:_exported_floor", argument("drift", lambda _: 0.01)),
     "Widened": (
-        f"{GRAPH} with options",
+        WIDENED,
         None,
         "engine.rules.graphs:Widened.__init__",
         argument("drift", lambda _: 0.01),
     ),
-    "ByLowBits": (f"{GRAPH} with options", None, "engine.rules.graphs:ByLowBits.sets", FLIPPED),
+    "ByLowBits": (WIDENED, None, "engine.rules.graphs:ByLowBits.sets", FLIPPED),
     "a graph's ranks": (GRAPH, SOFT, "ops.sorting:_bisect", ONE_LESS),
 }
 COUNTING = {
@@ -228,8 +229,8 @@ OPTIONS = {
     "a target": (
         "Another mix of classes",
         None,
-        "quantiles:LabelWeighted.__init__",
-        argument("target", lambda _: None),
+        "quantiles:LabelWeighted._constant",
+        lambda *_: None,
     ),
     "a user's score": (OWN, None, "scores.scorer:UsersScorer._compute", ROLLED),
     "a user's ranks": (OWN, None, "scores.rows:Rows.at_rank", LARGER),
