@@ -313,6 +313,11 @@ def install(monkeypatch, target, fault):
         monkeypatch.setattr(each, name, lambda *args, **kwargs: fault(sound, *args, **kwargs))
 
 
+def up_to_the_first_mismatch(sound, items, check_one):
+    for item in items.values():
+        check_one(item)
+
+
 @pytest.fixture(scope="module")
 def lines():
     """The public names are loaded first, so that none is bound to a fault for good."""
@@ -328,6 +333,7 @@ def test_a_wrong_answer_is_noticed(name, lines, monkeypatch):
     every = methods.methods
     for module in (graphs, methods, modes, routes):
         monkeypatch.setattr(module, "methods", lambda counts: {method: every(counts)[method]})
+    install(monkeypatch, "cli.work.checks.verdicts:for_each", up_to_the_first_mismatch)
     install(monkeypatch, target, fault)
     with pytest.raises(Mismatch):
         lines[line]()

@@ -58,7 +58,7 @@ def _account(predictor: Part, method: Method, rows: Accumulator, facts: Mapping[
     scaling, classes, precision = given_scaling(method), None, None
     if rows.batches:  # what counts is how the rows were scored
         scaling, classes, precision = rows.batches[0].scaling, rows.num_classes, str(rows.batches[0].u.dtype)
-    tensors = {}
+    tensors: dict[str, Tensor] = {}
     for slot, part in {"score": method.score, "penalty": method.penalty, "quantile": method.quantile}.items():
         state = {} if part is None else part.state_dict()
         tensors |= {f"{slot}.{name}": value.cpu() for name, value in state.items() if isinstance(value, Tensor)}

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -47,9 +48,9 @@ def _in_precision(dtype: torch.dtype, data: Simulated) -> Simulated:
     return replace(data, logits=data.logits.to(dtype))
 
 
-def _kernels(data: Simulated, **options: object) -> dict[str, ConformalPredictor]:
+def _kernels(data: Simulated, **options: Any) -> dict[str, ConformalPredictor]:
     """A method for each kernel, under these `options`."""
-    predictor = partial(ConformalPredictor, **options)  # type: ignore[arg-type]
+    predictor = partial(ConformalPredictor, **options)
     return {
         "PAS": predictor(tacp.PAS(data.counts, gamma=0.5)),
         "APS": predictor(tacp.APS()),
@@ -80,10 +81,10 @@ def _own_parts(data: Simulated) -> dict[str, ConformalPredictor]:
     }
 
 
-def _floor(data: Simulated, **options: object) -> dict[str, ConformalPredictor]:
+def _floor(data: Simulated, **options: Any) -> dict[str, ConformalPredictor]:
     quantile = tacp.for_long_tail(data.counts, bands=3, floor=0.85).quantile
     expect(quantile.arguments().get("coverage") == 0.85, "for_long_tail drops its floor")
-    return {"LAC, CoverageFloor": ConformalPredictor(tacp.LAC(), None, quantile, **options)}  # type: ignore[arg-type]
+    return {"LAC, CoverageFloor": ConformalPredictor(tacp.LAC(), None, quantile, **options)}
 
 
 def _for_unknown(data: Simulated) -> dict[str, ConformalPredictor]:

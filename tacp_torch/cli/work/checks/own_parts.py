@@ -6,7 +6,7 @@ import tacp_torch as tacp
 
 
 class OwnAPS(tacp.APS):
-    def compute(self, rows: tacp.Rows) -> Tensor:  # type: ignore[override]
+    def compute(self, rows: tacp.Rows) -> Tensor:
         from_here_down = rows.sorted_probs.flip(-1).cumsum(-1).flip(-1)
         return rows.u * rows.probs - rows.at_rank(from_here_down)
 
