@@ -50,11 +50,10 @@ def _in_precision(dtype: torch.dtype, data: Simulated) -> Simulated:
 
 def _kernels(data: Simulated, **options: Any) -> dict[str, ConformalPredictor]:
     """A method for each kernel, under these `options`."""
-    predictor = partial(ConformalPredictor, **options)
     return {
-        "PAS": predictor(tacp.PAS(data.counts, gamma=0.5)),
-        "APS": predictor(tacp.APS()),
-        "LAC, sTACP": predictor(tacp.LAC(), tacp.SoftTACP(data.counts, lam=0.5, k_r=1)),
+        "PAS": ConformalPredictor(tacp.PAS(data.counts, gamma=0.5), **options),
+        "APS": ConformalPredictor(tacp.APS(), **options),
+        "LAC, sTACP": ConformalPredictor(tacp.LAC(), tacp.SoftTACP(data.counts, lam=0.5, k_r=1), **options),
     }
 
 
