@@ -95,8 +95,8 @@ def marks_of(labels: Tensor, ranks: Tensor, mask: Tensor, num_classes: int) -> T
     labels come class by class or in turn, the true labels' `ranks` `[N]` count too.
     """
     size = mask.sum(-1, keepdim=True)
-    in_trial = labels.new_zeros(len(mask), len(labels) + 1)  # each trial's labels, from place 1 on
-    in_trial.scatter_add_(-1, mask.cumsum(-1), labels * mask)
+    in_trial = labels.new_zeros(len(mask), len(labels) + 1, dtype=torch.int32)  # each trial's labels, from place 1 on
+    in_trial.scatter_add_(-1, mask.cumsum(-1), labels.int() * mask)
     steps = in_trial[:, 1:].diff() * (torch.arange(1, len(labels), device=labels.device) < size)
     ups, downs = (steps > 0).sum(-1, keepdim=True), (steps < 0).sum(-1, keepdim=True)
     come_in_blocks = ups + downs < (size // 2).clamp(max=num_classes)
