@@ -16,7 +16,7 @@ from tacp_torch.engine.fitting.same_method import check_same_method
 from tacp_torch.engine.fitting.shards import Shard
 from tacp_torch.engine.method import Method
 from tacp_torch.engine.storage.calibrators import accumulator_state, from_early_release, split_state
-from tacp_torch.engine.storage.notes import Notes
+from tacp_torch.engine.storage.notes import Notes, checksum
 from tacp_torch.ops.draws import seed_from
 from tacp_torch.predictor import ConformalPredictor, calibrate_predictor, calibration_of, checked_headings, method_of
 from tacp_torch.support.arguments import integer
@@ -149,8 +149,15 @@ class Calibrator(Generic[Predictor]):
         """A calibrator on `device` with the rows of all processes, which were given `ids`. All must call this."""
         if shard.world_size == 1:
             return self
-        facts = {"`ignore_index`": str(self.ignore_index)}
-        check_same_method(shard, self.predictor, method_of(self.predictor), self._rows, facts)
+        facts: dict[str, Any] = {
+            "`ignore_index`": str(self.ignore_index),
+            "`window`": str(self.window),
+            "the order of the columns": self._headings,
+            "the calibration to resume": "none",
+        }
+        if self._earlier is not None:
+            facts["the calibration to resume"] = checksum(self._earlier.calibration.scores)
+        check_same_method(shard, self.predictor, self._method(), self._rows, facts)
         whole = Calibrator(self.predictor)
         whole._earlier = self._earlier
         whole._rows = self._rows.of_all_processes(self._method(), shard, device)

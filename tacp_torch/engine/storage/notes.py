@@ -42,14 +42,14 @@ class Notes(NamedTuple):
 
     def add_to(self, metadata: dict[str, Any], thresholds: Tensor) -> None:
         """Put them in the `metadata` of a `state_dict`, with a checksum of the `thresholds` that they go with."""
-        if (data := self.as_data()) and (checksum := _checksum(thresholds)) is not None:
-            metadata.update(data, thresholds=checksum)
+        if (data := self.as_data()) and (mark := checksum(thresholds)) is not None:
+            metadata.update(data, thresholds=mark)
 
     @classmethod
     def found_in(cls, metadata: Mapping[str, Any], thresholds: Tensor) -> "Notes":
         """Those that were added, unless `state.update(other)` has put other thresholds beside them."""
-        return cls.from_data(metadata) if metadata.get("thresholds") == _checksum(thresholds) else cls()
+        return cls.from_data(metadata) if metadata.get("thresholds") == checksum(thresholds) else cls()
 
 
-def _checksum(thresholds: Tensor) -> int | None:
-    return zlib.crc32(thresholds.detach().cpu().numpy().tobytes()) if may_read(thresholds, may_wait=True) else None
+def checksum(values: Tensor) -> int | None:
+    return zlib.crc32(values.detach().cpu().numpy().tobytes()) if may_read(values, may_wait=True) else None
