@@ -5,11 +5,10 @@ of `SetMetric`. Below, C_i is the set of row i, y_i its label and c_k the covera
 leave out those without rows.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from itertools import pairwise
 from typing import Any
 
-import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
@@ -17,7 +16,7 @@ from torch import Tensor
 from tacp_torch.metrics import functional
 from tacp_torch.metrics.counting import PerClassMetric, RowMeanMetric, SetMetric
 from tacp_torch.ops.counting import is_covered
-from tacp_torch.support.arguments import integer, per_class
+from tacp_torch.support.arguments import check_class_order, integer, per_class
 from tacp_torch.support.inputs import as_tensor
 from tacp_torch.support.rowwise import as_groups
 
@@ -350,13 +349,7 @@ class SizeStratifiedViolation(SetMetric):
 
 
 def _in_class_order(name: str, values: Any) -> Tensor:
-    """`values` as a tensor, unless their keys or their index say that their order is not that of the classes."""
-    expected = f"`{name}` must have one entry for each class, in class order"
-    if isinstance(values, Mapping):
-        raise TypeError(f"{expected}, but is a {type(values).__name__}. Pass `[{name}[each] for each in classes]`.")
-    index = np.asarray(getattr(values, "index", None))  # of a pandas Series
-    if index.dtype.kind in "iu" and index.tolist() != list(range(len(index))):
-        raise ValueError(f"{expected}, but its index is not 0, 1, 2, ... Pass `.reindex(range(K))`, and fill any gaps.")
+    check_class_order(name, values)
     return as_tensor(name, values)
 
 

@@ -15,7 +15,7 @@ from tacp_torch.quantiles.base import Quantile
 from tacp_torch.quantiles.promise import Promise
 from tacp_torch.quantiles.thresholder import Traits
 from tacp_torch.quantiles.true_scores import TrueScores
-from tacp_torch.support.arguments import check_has_values, number
+from tacp_torch.support.arguments import check_class_order, number
 from tacp_torch.support.messages import COST_OF_MERGING
 
 Groups = Sequence[int] | Sequence[bool] | Tensor | np.ndarray
@@ -49,7 +49,7 @@ class GroupedQuantile(Quantile):
 
     def __init__(self, groups: Groups) -> None:
         super().__init__()
-        check_has_values("groups", groups)
+        check_class_order("groups", groups)
         array = np.array(groups.tolist() if hasattr(groups, "tolist") else groups)
         if array.ndim != 1 or len(array) < 2 or array.dtype.kind not in "biu":
             raise ValueError(

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from fractions import Fraction
 from typing import Any
 
@@ -84,20 +84,24 @@ def grid_values(name: str, value: Any, *, ends: str = "[]", of_score: bool = Fal
     return tuple(sorted({number(name, item, ends=ends, of_score=of_score) for item in values}))
 
 
-def check_has_values(name: str, values: Any) -> None:
+def check_class_order(name: str, values: Any) -> None:
+    """Refuse `values` for each class that have none, or whose keys or index say that their order is another."""
     if isinstance(values, Tensor) and values.is_meta:
         raise ValueError(
             f'`{name}` is on the device "meta", and so has no values. Pass a list, or a tensor on the CPU.'
         )
+    expected = f"`{name}` must have one entry for each class, in class order"
+    if isinstance(values, Mapping):
+        raise TypeError(f"{expected}, but is a {type(values).__name__}. Pass `[{name}[each] for each in classes]`.")
+    index = np.asarray(getattr(values, "index", None))  # of a pandas Series; `value_counts` orders it by count
+    if index.dtype.kind in "iu" and index.tolist() != list(range(len(index))):
+        raise ValueError(f"{expected}, but its index is not 0, 1, 2, ... Pass `.reindex(range(K), fill_value=0)`.")
 
 
 def per_class(name: str, values: Any) -> np.ndarray:
     """`values` as float64 `[K]`, non-negative and not all 0."""
-    check_has_values(name, values)
+    check_class_order(name, values)
     expected = f"`{name}` must hold one non-negative number for each class, in class order"
-    index = np.asarray(getattr(values, "index", None))  # of a pandas Series; `value_counts` orders it by count
-    if index.dtype.kind in "iu" and index.tolist() != list(range(len(values))):
-        raise ValueError(f"{expected}, but its index is not 0, 1, 2, ... Pass `.reindex(range(K), fill_value=0)`.")
     try:
         array = np.array(values.tolist() if hasattr(values, "tolist") else values, dtype=np.float64)
     except (TypeError, ValueError):
@@ -109,6 +113,7 @@ def per_class(name: str, values: Any) -> np.ndarray:
         raise ValueError(f"{expected}, but class {wrong[0]} has {array[wrong[0]]}.")
     if not array.any():
         raise ValueError(f"{expected}, but all are 0.")
+    index = np.asarray(getattr(values, "index", None))
     if index.dtype.kind in "OU" and index.shape == array.shape and (np.diff(array) <= 0).all():
         names = list(map(str, index))
         if names != sorted(names):

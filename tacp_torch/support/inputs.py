@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tacp_torch.support.arguments import integer
+from tacp_torch.support.arguments import check_class_order, integer
 from tacp_torch.support.messages import Action, Argument, ConformalError, Message
 from tacp_torch.support.warning import warn
 
@@ -202,6 +202,7 @@ def as_mask(name: str, mask: Any, lead: torch.Size, device: torch.device) -> Ten
 
 def as_head(head: Any, num_classes: int | None) -> Tensor:
     """Bool `[K]`."""
+    check_class_order("head", head)
     head = as_tensor("head", head)
     if head.dtype != torch.bool or head.ndim != 1 or num_classes not in (None, len(head)):
         raise ValueError(

@@ -118,3 +118,13 @@ SPLITS = tacp.random_splits(400, trials=2)
 def test_every_other_route(call):
     with refused():
         call()
+
+
+@pytest.mark.parametrize(
+    "take", [tacp.PartitionWise, tacp.PartialPooling, lambda head: tacp.run_trials(lac(), FRAME, Y, SPLITS, head=head)]
+)
+def test_a_series_whose_index_numbers_the_classes_in_another_order(take):
+    is_common = pd.Series([2, 2, 2, 0, 0, 1, 3]).value_counts() > 1
+    with pytest.raises(ValueError, match="its index is not 0, 1, 2"):
+        take(is_common)
+    take(is_common.sort_index())
