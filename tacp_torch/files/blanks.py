@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from tacp_torch.files.names import folded, plain
+from tacp_torch.files.names import plain
 from tacp_torch.files.table import Table
 from tacp_torch.files.values import PADDING, parse_cells
+from tacp_torch.support.class_names import folded
 
 _MARK = re.compile(r"|nan|#?n/?a|<na>|null|none|\\n")  # how pandas, R, spreadsheets and databases write a missing value
 

@@ -10,9 +10,10 @@ from torch import Tensor
 
 from tacp_torch.files.joining import Columns
 from tacp_torch.files.labels import may_be_labels
-from tacp_torch.files.names import folded, misplaced, plain
+from tacp_torch.files.names import plain
 from tacp_torch.files.numbering import whole_numbers
 from tacp_torch.files.values import Classes, Found, as_array, as_counts, as_texts, class_indices
+from tacp_torch.support.class_names import folded, misplaced
 
 
 def refuse_other_order(names: Sequence[str] | None, others: Sequence[str] | None, sources: str) -> None:

@@ -9,11 +9,11 @@ import numpy as np
 
 from tacp_torch.files import blanks, numbering
 from tacp_torch.files.labels import as_labels, of_classes
-from tacp_torch.files.names import folded
 from tacp_torch.files.numbering import Hints, whole_numbers
 from tacp_torch.files.one_hot import meanings
 from tacp_torch.files.scores import Scores
 from tacp_torch.files.values import Classes, Found
+from tacp_torch.support.class_names import folded
 
 
 @dataclass

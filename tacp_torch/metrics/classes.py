@@ -16,7 +16,8 @@ from torch import Tensor
 from tacp_torch.metrics import functional
 from tacp_torch.metrics.counting import PerClassMetric, RowMeanMetric, SetMetric
 from tacp_torch.ops.counting import is_covered
-from tacp_torch.support.arguments import integer
+from tacp_torch.support.arguments import check_class_order, integer, per_class
+from tacp_torch.support.inputs import as_tensor
 from tacp_torch.support.rowwise import as_groups
 
 
@@ -205,7 +206,7 @@ class _HeadTailMetric(PerClassMetric):
     head: Tensor
 
     def __init__(self, head: Tensor | ArrayLike, **kwargs: Any) -> None:
-        mask = torch.as_tensor(head)
+        mask = _in_class_order("head", head)
         if mask.dtype != torch.bool or mask.ndim != 1:
             raise ValueError(
                 f"`head` must be a bool mask [K], but got {mask.dtype} {list(mask.shape)}. "
@@ -269,7 +270,7 @@ class BandCoverage(PerClassMetric):
     bands: Tensor
 
     def __init__(self, bands: Tensor | ArrayLike, **kwargs: Any) -> None:
-        numbers = torch.as_tensor(bands)
+        numbers = _in_class_order("bands", bands)
         if numbers.ndim != 1 or not len(numbers) or numbers.is_floating_point() or numbers.dtype == torch.bool:
             raise ValueError(
                 f"`bands` must be integers [K], one for each class, but got {numbers.dtype} {list(numbers.shape)}. "
@@ -301,12 +302,14 @@ class ShotCoverage(PerClassMetric):
     _entry_names = ("Many", "Medium", "Few")
 
     def __init__(self, class_counts: Tensor | ArrayLike, *, many: int = 100, few: int = 20, **kwargs: Any) -> None:
-        counts = torch.as_tensor(class_counts)
+        counts = _in_class_order("class_counts", class_counts)
         if counts.ndim != 1 or (counts.long() != counts).any() or (counts.long() < 0).any():
             raise ValueError(
                 f"`class_counts` must be [K] whole numbers of training examples, but got {counts}. "
                 "Multiply frequencies by the size of the training set and round."
             )
+        if hasattr(class_counts, "value_counts"):
+            per_class("class_counts", class_counts)  # which warns if names are ordered by their counts
         if few > many:
             raise ValueError(f"`few` must be at most `many`, but got few={few} and many={many}.")
         super().__init__(len(counts), **kwargs)
@@ -343,6 +346,11 @@ class SizeStratifiedViolation(SetMetric):
 
     def compute(self) -> Tensor:
         return functional.size_stratified_violation(self.counts[0], self.counts[1], self.alpha)
+
+
+def _in_class_order(name: str, values: Any) -> Tensor:
+    check_class_order(name, values)
+    return as_tensor(name, values)
 
 
 def _fraction(name: str, value: float) -> float:

@@ -1,7 +1,8 @@
 """Where a call runs, and what may be done there."""
 
 import os
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import torch
@@ -9,6 +10,17 @@ from torch import Tensor
 
 SHORTCUTS = os.environ.get("TACP_SHORTCUTS", "1").strip().lower() not in ("0", "false", "no", "off")
 """If false, a CPU takes the path that a GPU takes."""
+
+
+@contextmanager
+def without_shortcuts() -> Iterator[None]:
+    """What `TACP_SHORTCUTS=0` does, for a block."""
+    global SHORTCUTS
+    before, SHORTCUTS = SHORTCUTS, False
+    try:
+        yield
+    finally:
+        SHORTCUTS = before
 
 
 def in_graph() -> bool:
@@ -63,6 +75,29 @@ def full_precision(like: Tensor) -> AbstractContextManager[Any]:
     if kind != "meta" and torch.is_autocast_enabled(kind):
         return torch.autocast(kind, enabled=False)
     return nullcontext()
+
+
+def for_collectives(data: torch.device | None) -> AbstractContextManager[Any]:
+    """A block in which `torch.distributed` can send Python objects, for a process whose `data` are on that device.
+
+    NCCL sends them through the current CUDA device. Unless the user has set it, that is the first on every process,
+    which fails or hangs.
+    """
+    backends = torch.distributed.get_backend_config()  # such as "cpu:gloo,cuda:nccl"
+    if "cpu:" in backends or "cuda:" not in backends:  # they go through the CPU if they can
+        return nullcontext()
+    return torch.cuda.device(_own_gpu(data))
+
+
+def _own_gpu(data: torch.device | None) -> torch.device | int:
+    bound = getattr(torch.distributed.group.WORLD, "bound_device_id", None)  # by `init_process_group(device_id=)`
+    if bound is not None:
+        return bound
+    if data is not None and data.type == "cuda":
+        return data
+    current, local_rank = torch.cuda.current_device(), int(os.environ.get("LOCAL_RANK", "0"))
+    looks_unset = current == 0 and not torch.cuda.memory_allocated(0)
+    return local_rank if looks_unset and local_rank < torch.cuda.device_count() else current
 
 
 def widest_float(like: Tensor) -> torch.dtype:

@@ -14,7 +14,7 @@ import safetensors
 import safetensors.torch
 import torch
 
-from tacp_torch.metrics.row_summary import RowSummary
+from tacp_torch.engine.storage.notes import Notes
 from tacp_torch.saving.recipes import UnknownClassError, checked_classes, from_recipe, to_recipe
 from tacp_torch.support.atomic import atomic_write
 from tacp_torch.support.class_names import checked_names
@@ -22,7 +22,7 @@ from tacp_torch.support.messages import ConformalError
 from tacp_torch.support.part import format_needed, hidden_options
 
 Predictor = Any  # a ConformalPredictor, which lies a layer above
-FORMAT = 3  # the newest; a file gets the oldest that can hold its predictor
+FORMAT = 4  # the newest; a file gets the oldest that can hold its predictor
 _KEY = "tacp_torch"
 _PEEK = 64  # the key lies within this many bytes of the start
 _ZIP = b"PK\x03\x04"
@@ -91,8 +91,7 @@ def to_bytes(predictor: Predictor, *, name: str | None = None, class_names: Sequ
     about = {"format": needed, "sha256": _BLANK, "name": name, "class_names": names, "predictor": to_recipe(predictor)}
     options = {option: value for option, value in hidden_options(predictor).items() if option != "class_names"}
     about |= {"options": options} if options else {}
-    if (summary := predictor.calibration.row_summary) is not None:
-        about["row_summary"] = summary.to_lists()  # earlier releases would refuse further tensors
+    about |= predictor.calibration.notes.as_data()
     blank = safetensors.torch.save(tensors, {_KEY: _as_metadata(about)})
     return blank.replace(_BLANK.encode(), hashlib.sha256(blank).hexdigest().encode(), 1)
 
@@ -149,7 +148,7 @@ def _rebuild(content: bytes, classes: Iterable[type]) -> Predictor:
         with torch.device("cpu"), torch.inference_mode(False), torch.random.fork_rng(devices=[]):
             predictor = from_recipe(about["predictor"], classes)
             predictor.load_state_dict(tensors)
-            predictor.calibration.row_summary = RowSummary.from_lists(about.get("row_summary"))
+            predictor.calibration.notes = Notes.from_data(about)
             for name in hidden_options(predictor).keys() & about.get("options", {}).keys():
                 setattr(predictor, name, about["options"][name])
             if about.get("class_names") is not None:

@@ -12,10 +12,12 @@ from tacp_torch.engine.method import Method
 from tacp_torch.ops.draws import checked_seed
 from tacp_torch.ops.memory import budget
 from tacp_torch.ops.placement import stamp
-from tacp_torch.predictor import ConformalPredictor, method_of
+from tacp_torch.predictor import ConformalPredictor, checked_headings, method_of
 from tacp_torch.support.arguments import PerClass
+from tacp_torch.support.headings import headings_of, names_among
 from tacp_torch.support.inputs import (
     as_mask,
+    check_special_labels,
     check_trials_have,
     labelled_rows,
 )
@@ -128,6 +130,10 @@ class Pool:
         if not isinstance(predictor, ConformalPredictor):
             raise TypeError(f"`predictor` must be a ConformalPredictor, but got {type(predictor).__name__}. Wrap it.")
         rows, lead, kept = self._rows(predictor, weights, groups)
+        by_class = {"`class_counts`": class_counts, "`head`": head}
+        checked_headings(
+            predictor, self._given[0], {what: names_among(headings_of(each)) for what, each in by_class.items()}
+        )
         device, classes = rows.values.device, rows.values.shape[-1]
         here = moved_to(predictor, device, in_place=False)
         method = method_of(here)
@@ -157,6 +163,7 @@ class Pool:
         logits, labels, u = self._given
         classes, validate = predictor.calibration.built_for, predictor.validate_args
         rows, lead = as_labelled(logits, labels, u, weights, groups, predictor.class_dim, classes, validate)
+        check_special_labels(self._ignore_index, predictor.unknown_index)
         kept = labelled_rows(rows.labels, self._ignore_index)
         if not len(rows.labels[kept]):
             raise ValueError("`logits` has no rows. Pass the pool that the splits divide.")

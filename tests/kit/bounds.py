@@ -39,9 +39,12 @@ class Bounds:
 
         used = np.flatnonzero(mask.numpy())
         if holds_out:
-            used = used[
-                ~reference.random_part(self.labels[used], len(used) // 2, predictor.seed, reference.Stream.TUNING)
-            ]
+            values = rows.values if getattr(predictor, "scaling", None) is None else predictor.scaling(rows.values)
+            ranks = reference.ranks_of(values.double().numpy())[used, self.labels[used].clip(0)]
+            half = reference.random_part(
+                self.labels[used], len(used) // 2, predictor.seed, reference.Stream.TUNING, ranks, self.classes
+            )
+            used = used[~half]
         self.unknown_rows = int((self.labels[used] < 0).sum())
         self.used = used[self.labels[used] >= 0]
         self.true = (self.used, self.labels[self.used])
@@ -56,6 +59,7 @@ class Bounds:
             values = predictor.scaling(values)
         values, u = values.double().numpy(), rows.u.double().numpy()
         self.ranks, self.likeliest = reference.ranks_of(values), values == values.max(-1, keepdims=True)
+        self.likeliest &= self.likeliest.cumsum(-1) <= (getattr(predictor, "max_size", None) or self.classes)
         logits = (np.log(values) if predictor.inputs == "probs" else values) / tuned.get("temperature", 1)
         as_given = predictor.inputs == "probs" and "temperature" not in tuned
         probs = values if as_given else reference.softmax(logits)

@@ -8,8 +8,9 @@ from torch import Tensor
 
 from tacp_torch.cli import terminal
 from tacp_torch.data.class_order import places_among, usual_orders
-from tacp_torch.files.names import folded, listing
+from tacp_torch.files.names import listing
 from tacp_torch.files.numbering import weigh
+from tacp_torch.support.class_names import folded
 
 
 def as_the_model_names_them(

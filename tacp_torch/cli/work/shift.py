@@ -13,11 +13,12 @@ from tacp_torch.cli.inputs import NAMED_TARGETS
 from tacp_torch.cli.work.reading import KINDS, known_rows
 from tacp_torch.files import ModelOutputs, read_outputs, values
 from tacp_torch.files.matching import matched_counts
-from tacp_torch.files.names import COUNTS, misplaced
+from tacp_torch.files.names import COUNTS
 from tacp_torch.files.probabilities import may_be_probabilities
 from tacp_torch.files.side_files import read_per_class
 from tacp_torch.longtail import frequency_bands, head_classes
 from tacp_torch.prior import estimate_prior
+from tacp_torch.support.class_names import misplaced
 
 _PLAIN = 0.1  # the share of rows that must change class before two mixes plainly differ
 _BY_LUCK = 1e-4  # the most that each test finds a difference in rows drawn from the training mix
@@ -39,7 +40,7 @@ def target_mix(args: argparse.Namespace, outputs: ModelOutputs) -> list[float] |
         raise ValueError(
             "--target training needs the training set's examples per class. Give their file with --counts."
         )
-    return outputs.class_counts.double().tolist()
+    return outputs.class_counts.cpu().double().tolist()
 
 
 def _estimated(args: argparse.Namespace, outputs: ModelOutputs) -> Tensor:
@@ -63,7 +64,7 @@ def _estimated(args: argparse.Namespace, outputs: ModelOutputs) -> Tensor:
         f"The target mix is estimated from the {len(new.logits):,} rows of {path}. The guarantee is for that "
         "estimate, not for the true mix.",
     )
-    return mix.double()
+    return mix.cpu().double()
 
 
 def mix_note(args: argparse.Namespace, outputs: ModelOutputs) -> str | None:
