@@ -265,6 +265,8 @@ def check_values(values: Tensor, are_probs: bool, numbers: Tensor | None = None,
                 f"{float(total[row]):.4g} and its least entry is {float(least[row]):.4g}.",
             )
             remedy = Message("For logits or log-probabilities ", Action("read-as-logits", 'use `inputs="logits"`'), ".")
+            if least[row] >= 0 and top[row] <= 1:
+                remedy = Message("If they are one-vs-rest probabilities, divide each row by its sum. ", remedy)
             raise ConformalError(cause, remedy, kind="not-probabilities")
 
 
