@@ -34,12 +34,12 @@ def load_predictor(args: argparse.Namespace) -> ConformalPredictor:
 
 
 def load_matching_outputs(
-    args: argparse.Namespace, predictor: ConformalPredictor, *, drop_padding: bool = False
+    args: argparse.Namespace, predictor: ConformalPredictor, *, drop_padding: bool = False, new_groups: bool = False
 ) -> tuple[ModelOutputs, Sequence[str] | None]:
     """The rows of `args.file`, and what to call their classes. A row whose label is blank is labelled -100.
 
     With `drop_padding`, the rows that the file itself labels -100 are left out and counted in `padding_rows`, and
-    faulty labels are an error. Without it every row stays.
+    faulty labels are an error. Without it every row stays. `new_groups` admits groups that had no calibration rows.
     """
     _check_columns(args, predictor)
     if args.unknown_index is None:
@@ -47,7 +47,8 @@ def load_matching_outputs(
     known = {"num_classes": predictor.num_classes, "known_names": predictor.class_names}
     outputs = load_outputs(args, need_labels=False, drop_padding=drop_padding, **known)
     _check_match(args, predictor, outputs)
-    _check_groups(args, predictor, outputs)
+    if not new_groups:
+        _check_groups(args, predictor, outputs)
     return outputs, _names(args, outputs, predictor.class_names)
 
 
