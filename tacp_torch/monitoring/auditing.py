@@ -1,50 +1,25 @@
 """From a predictor and new rows to a report."""
 
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from tacp_torch.metrics.bands import bands_of
-from tacp_torch.metrics.row_summary import MOST_CELLS, measure_rows, summarise_rows
+from tacp_torch.metrics.row_summary import MOST_CELLS, summarise_rows
 from tacp_torch.monitoring.chance import interval
 from tacp_torch.monitoring.coverage import Tally, check_coverage
 from tacp_torch.monitoring.drift import DriftCheck, check_drift
+from tacp_torch.monitoring.observing import Observed, observe
 from tacp_torch.monitoring.promises import testable_promises
 from tacp_torch.monitoring.report import Audit, SetSizes, WeakClass
-from tacp_torch.ops.counting import is_covered
 from tacp_torch.ops.draws import checked_seed
 from tacp_torch.predictor import ConformalPredictor
-from tacp_torch.support.inputs import (
-    as_draws,
-    as_labelled_rows,
-    as_rows,
-    as_tensor,
-    check_labels,
-    check_values,
-    labelled_rows,
-)
 from tacp_torch.support.messages import Argument, ConformalError, Message
-from tacp_torch.support.part import replica
-from tacp_torch.support.rowwise import as_groups, as_weights
 from tacp_torch.support.warning import warn
 
 _RISK = 0.015  # of a false alarm: once for the promises, and once for drift
 _WEAK_CLASSES = 5
-_CHUNK = 2**22  # logits measured at a time
-
-
-class _Rows(NamedTuple):
-    """What the audit needs of N rows, on the CPU."""
-
-    labels: Tensor | None  # K for an unknown class
-    groups: Tensor  # places among the predictor's `group_ids`, or zeros
-    sizes: Tensor
-    covered: Tensor | None
-    measures: Tensor  # [N, 2]
-    top_class: Tensor
 
 
 def audit(
@@ -91,7 +66,7 @@ def audit(
     if unknown_index is not None and 0 <= unknown_index < classes:
         cause = Message(Argument("unknown_index", unknown_index), " is one of the model's classes.")
         raise ConformalError(cause, "Use a label such as -1.", kind="unknown-is-a-class")
-    rows = _observe(predictor, logits, labels, u, weights, groups, ignore_index, unknown_index, checked_seed(seed))
+    rows = observe(predictor, logits, labels, u, weights, groups, ignore_index, unknown_index, checked_seed(seed))
     class_names = predictor.class_names or [str(index) for index in range(classes)]
     ids = [] if predictor.group_ids is None else predictor.group_ids.tolist()
     shape = (len(ids) or 1, classes)
@@ -120,54 +95,7 @@ def _check_predictor(predictor: ConformalPredictor) -> None:
         raise ValueError("The predictor holds a batch of trials. Calibrate it without `mask`, then audit it.")
 
 
-@torch.no_grad()
-def _observe(
-    predictor: ConformalPredictor,
-    logits: Tensor,
-    labels: Tensor | None,
-    u: Tensor | None,
-    weights: Tensor | None,
-    groups: Tensor | None,
-    ignore_index: int | None,
-    unknown_index: int | None,
-    seed: int,
-) -> _Rows:
-    """Build the rows' sets, as serving does."""
-    classes = predictor.thresholds.shape[-1]
-    kept: Tensor | slice = slice(None)
-    if labels is None:
-        values, lead = as_rows(as_tensor("logits", logits), predictor.class_dim, classes)
-    else:
-        values, labels, lead = as_labelled_rows(logits, labels, predictor.class_dim, classes)
-        kept = labelled_rows(labels, ignore_index)
-        numbers, labels = torch.arange(len(labels), device=labels.device)[kept], labels[kept]
-        unknown = torch.zeros_like(labels, dtype=torch.bool) if unknown_index is None else labels == unknown_index
-        check_labels(labels[~unknown], classes, numbers[~unknown])
-        labels = labels.masked_fill(unknown, classes).cpu()
-        check_values(values[kept], predictor.inputs == "probs", numbers)
-    if u is None:
-        u = torch.rand(lead, generator=torch.Generator().manual_seed(seed), device="cpu")
-    given = as_draws(u, lead, values, predictor.thresholds.dtype, True), as_weights(weights, lead, values)
-    u, weights, groups = (None if each is None else each[kept] for each in (*given, as_groups(groups, lead, values)))
-    values = values[kept]
-    if not len(values):
-        raise ValueError("There are no rows to audit. Pass `logits` with at least one row that is not ignored.")
-
-    predictor = replica(predictor)  # the user's stays on its device
-    predictor.class_dim, predictor.validate_args = -1, True  # unchecked, a NaN would count as covered
-    sets = predictor(values, u, weights=weights, groups=groups).cpu()
-    covered = None if labels is None else is_covered(sets, labels.clamp(max=classes - 1)) & (labels < classes)
-    places = torch.zeros(len(sets), dtype=torch.long, device="cpu")
-    if groups is not None and predictor.group_ids is not None:
-        places = torch.searchsorted(predictor.group_ids.cpu(), groups.cpu().contiguous())
-    step = max(_CHUNK // classes, 1)
-    sizes = torch.cat([chunk.sum(-1) for chunk in sets.split(step)])
-    parts = [measure_rows(chunk, predictor.inputs == "probs") for chunk in values.split(step)]
-    measures, top_class = (torch.cat(pieces).cpu() for pieces in zip(*parts, strict=True))
-    return _Rows(labels, places, sizes, covered, measures, top_class)
-
-
-def _tally(rows: _Rows, shape: tuple[int, int]) -> Tally:
+def _tally(rows: Observed, shape: tuple[int, int]) -> Tally:
     assert rows.labels is not None
     assert rows.covered is not None
     groups, width = shape[0], shape[1] + 1
@@ -188,7 +116,7 @@ def _weak_classes(tally: Tally, class_names: Sequence[str], alpha: float) -> lis
     return sorted(classes, key=lambda own: interval(own.coverage, own.rows)[1])[:_WEAK_CLASSES]
 
 
-def _sizes(rows: _Rows) -> SetSizes:
+def _sizes(rows: Observed) -> SetSizes:
     sizes = rows.sizes.numpy()
     single, error, bound = sizes == 1, None, None
     if rows.covered is not None and single.any():
@@ -199,7 +127,7 @@ def _sizes(rows: _Rows) -> SetSizes:
 
 
 def _drift(
-    predictor: ConformalPredictor, rows: _Rows, class_names: Sequence[str], shape: tuple[int, int]
+    predictor: ConformalPredictor, rows: Observed, class_names: Sequence[str], shape: tuple[int, int]
 ) -> list[DriftCheck]:
     before = predictor.calibration.row_summary
     if before is None:
@@ -215,7 +143,7 @@ def _expects_shift(predictor: ConformalPredictor) -> bool:
     return predictor.needs_weights or getattr(predictor.quantile, "target", None) is not None
 
 
-def _notes(predictor: ConformalPredictor, rows: _Rows) -> list[str]:
+def _notes(predictor: ConformalPredictor, rows: Observed) -> list[str]:
     """What could not be tested, and why."""
     notes = []
     if rows.labels is None:
