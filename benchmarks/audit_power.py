@@ -20,6 +20,7 @@ AUDITED_ROWS = 1000  # of the real logits; the others calibrate
 METHODS: dict[str, Callable[[Tensor], tacp.ConformalPredictor]] = {
     "LAC": lambda counts: tacp.ConformalPredictor(tacp.LAC()),
     "LAC, tied": lambda counts: tacp.ConformalPredictor(tacp.LAC()),
+    "APS, alpha 0.01": lambda counts: tacp.ConformalPredictor(tacp.APS(), alpha=0.01),
     "PartitionWise": lambda counts: tacp.ConformalPredictor(
         tacp.PAS(counts), quantile=tacp.PartitionWise(tacp.frequency_bands(counts))
     ),
@@ -49,7 +50,7 @@ def false_alarms(repeats: int) -> None:
         for place, (name, build) in enumerate(METHODS.items()):
             logits = (data.logits / 3).round() if name.endswith("tied") else data.logits
             predictor = build(data.class_counts).calibrate(logits[-CALIBRATION_ROWS:], data.labels[-CALIBRATION_ROWS:])
-            reports = [tacp.audit(predictor, logits[:rows], data.labels[:rows], seed=seed) for rows in NEW_ROWS]
+            reports = [tacp.audit(predictor, logits[:rows], data.labels[:rows]) for rows in NEW_ROWS]
             alarms[place] += torch.tensor([not report.ok for report in reports])
     print_table(["False alarms", *(f"{rows:,} rows" for rows in NEW_ROWS)], list(METHODS), alarms / repeats)
 

@@ -46,7 +46,7 @@ def audit(
     promises and drift are each tested at 1.5%, with Bonferroni's correction, which leaves room for that approximation.
 
     Args:
-        u: The draws with which the sets were served. By default they follow from `seed`.
+        u: The draws with which the sets were served. By default they are a hash of `seed` and the rows.
         weights, groups: One for each example, if and only if the calibration rows had them.
         group_names: What to call the groups in the report, by their number.
         ignore_index: Rows with this label are left out.

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from tacp_torch.metrics.row_summary import measure_rows
+from tacp_torch.monitoring.draws import draws_from_contents
 from tacp_torch.ops.counting import is_covered
 from tacp_torch.predictor import ConformalPredictor
 from tacp_torch.support.inputs import (
@@ -59,13 +60,15 @@ def observe(
         check_labels(labels[~unknown], classes, numbers[~unknown])
         labels = labels.masked_fill(unknown, classes).cpu()
         check_values(values[kept], predictor.inputs == "probs", numbers)
-    if u is None:
-        u = torch.rand(lead, generator=torch.Generator().manual_seed(seed), device="cpu")
-    given = as_draws(u, lead, values, predictor.thresholds.dtype, True), as_weights(weights, lead, values)
-    u, weights, groups = (None if each is None else each[kept] for each in (*given, as_groups(groups, lead, values)))
+    if u is not None:
+        u = as_draws(u, lead, values, predictor.thresholds.dtype, True)
+    given = u, as_weights(weights, lead, values), as_groups(groups, lead, values)
+    u, weights, groups = (None if each is None else each[kept] for each in given)
     values = values[kept]
     if not len(values):
         raise ValueError("There are no rows to audit. Pass `logits` with at least one row that is not ignored.")
+    if u is None:
+        u = draws_from_contents(values, labels, seed)
 
     predictor = replica(predictor)  # the user's stays on its device
     predictor.class_dim, predictor.validate_args = -1, True  # unchecked, a NaN would count as covered
