@@ -5,17 +5,15 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from torch import Tensor
 
-from tacp_torch.metrics.bands import bands_of
-from tacp_torch.metrics.row_summary import MOST_CELLS, summarise_rows
 from tacp_torch.monitoring.chance import interval
+from tacp_torch.monitoring.columns import Given
 from tacp_torch.monitoring.coverage import Tally, check_coverage
-from tacp_torch.monitoring.drift import DriftCheck, check_drift
-from tacp_torch.monitoring.observing import Observed, observe
-from tacp_torch.monitoring.promises import testable_promises
+from tacp_torch.monitoring.drift_rows import drift_of
+from tacp_torch.monitoring.observing import Observed, observe_logits
+from tacp_torch.monitoring.omissions import omitted_from_coverage
 from tacp_torch.monitoring.report import Audit, SetSizes, WeakClass
 from tacp_torch.ops.draws import checked_seed
 from tacp_torch.predictor import ConformalPredictor
-from tacp_torch.support.messages import Argument, ConformalError, Message
 from tacp_torch.support.warning import warn
 
 _RISK = 0.015  # of a false alarm: once for the promises, and once for drift
@@ -49,7 +47,8 @@ def audit(
         u: The draws with which the sets were served. By default they are a hash of `seed` and the rows.
         weights, groups: One for each example, if and only if the calibration rows had them.
         group_names: What to call the groups in the report, by their number.
-        ignore_index: Rows with this label are left out.
+        ignore_index: The label of padding, or of rows that nobody labelled. The promises are tested on the others.
+            Such rows count for drift if `logits` are `[N, K]` and they look like the labelled ones, unlike padding.
         unknown_index: Rows with this label are of a class that the model lacks. By default it is the predictor's.
 
     >>> from tacp_torch import LAC, ConformalPredictor
@@ -60,26 +59,40 @@ def audit(
     >>> audit(predictor, logits, labels).ok, audit(predictor, 2 * logits, labels).ok
     (True, False)
     """
+    given = Given(labels, u, weights, groups, ignore_index, unknown_index)
+    return audit_rows(predictor, logits, given, group_names or {}, seed)
+
+
+def audit_rows(
+    predictor: ConformalPredictor, logits: Tensor, given: Given, group_names: Mapping[int, str], seed: int
+) -> Audit:
+    """`audit`, for a caller that may know more of the rows than its arguments can say."""
     _check_predictor(predictor)
+    rows = observe_logits(predictor, logits, given, checked_seed(seed))
     classes = predictor.thresholds.shape[-1]
-    unknown_index = predictor.unknown_index if unknown_index is None else unknown_index
-    if unknown_index is not None and 0 <= unknown_index < classes:
-        cause = Message(Argument("unknown_index", unknown_index), " is one of the model's classes.")
-        raise ConformalError(cause, "Use a label such as -1.", kind="unknown-is-a-class")
-    rows = observe(predictor, logits, labels, u, weights, groups, ignore_index, unknown_index, checked_seed(seed))
     class_names = predictor.class_names or [str(index) for index in range(classes)]
     ids = [] if predictor.group_ids is None else predictor.group_ids.tolist()
-    shape = (len(ids) or 1, classes)
 
-    coverage, weak = [], []
+    coverage, weak, tally = [], [], None
     if rows.labels is not None:
-        tally = _tally(rows, shape)
-        names = [str((group_names or {}).get(number, number)) for number in ids]
+        tally = _tally(rows, (len(ids) or 1, classes))
+        names = [str(group_names.get(number, number)) for number in ids]
         coverage = check_coverage(predictor, tally, class_names, names, _RISK)
         weak = _weak_classes(tally, class_names, predictor.alpha)
-    drift = _drift(predictor, rows, class_names, shape)
+    drift, omitted_from_drift = drift_of(predictor, rows, class_names, given.may_be_padding, _RISK)
+    omissions = [*omitted_from_coverage(predictor, tally, coverage, rows.ignored), *omitted_from_drift]
 
-    report = Audit(len(rows.sizes), predictor.guarantee, coverage, weak, _sizes(rows), drift, _notes(predictor, rows))
+    report = Audit(
+        rows=len(rows.sizes),
+        guarantee=predictor.guarantee,
+        coverage=coverage,
+        worst_classes=weak,
+        sizes=_sizes(rows),
+        drift=drift,
+        notes=[omission.note for omission in omissions if omission.note],
+        untested=[omission.what for omission in omissions if omission.what],
+        ignored_rows=rows.ignored,
+    )
     if not report.tested:
         warn("The audit could test nothing, so its `ok` means nothing.", report.advice, kind="idle-audit")
     return report
@@ -124,42 +137,3 @@ def _sizes(rows: Observed) -> SetSizes:
         bound = interval(error, int(single.sum()))[1]
     median, p90 = (int(size) for size in np.quantile(sizes, [0.5, 0.9], method="inverted_cdf"))
     return SetSizes(float(sizes.mean()), median, p90, float((sizes == 0).mean()), float(single.mean()), error, bound)
-
-
-def _drift(
-    predictor: ConformalPredictor, rows: Observed, class_names: Sequence[str], shape: tuple[int, int]
-) -> list[DriftCheck]:
-    before = predictor.calibration.row_summary
-    if before is None:
-        return []
-    labels = rows.top_class if rows.labels is None else rows.labels
-    now = summarise_rows(rows.measures, rows.top_class, labels, rows.groups, shape, edges=before.edges.cpu())
-    risk = None if _expects_shift(predictor) else _RISK
-    bands = bands_of(predictor, rows.sizes)
-    return check_drift(before, now, class_names, bands, has_labels=rows.labels is not None, risk=risk)
-
-
-def _expects_shift(predictor: ConformalPredictor) -> bool:
-    return predictor.needs_weights or getattr(predictor.quantile, "target", None) is not None
-
-
-def _notes(predictor: ConformalPredictor, rows: Observed) -> list[str]:
-    """What could not be tested, and why."""
-    notes = []
-    if rows.labels is None:
-        notes.append("The promises were not tested, since the rows have no labels.")
-    elif not testable_promises(predictor):
-        notes.append(
-            f"Coverage was not tested, since {type(predictor.quantile).__name__} has no promise that an audit can test."
-        )
-    if predictor.thresholds.numel() > MOST_CELLS:
-        notes.append("Drift was not tested, since the predictor has too many groups and classes to keep a summary.")
-    elif predictor.calibration.row_summary is None:
-        notes.append(
-            "Drift was not tested, since the predictor has no summary of its calibration rows. Releases before 0.3 "
-            "kept none, and a `state_dict` loses it when its tensors are put in another dict. Calibrate again and "
-            "save the predictor to get one."
-        )
-    elif _expects_shift(predictor):
-        notes.append("Drift was not tested, since the predictor's weights or target say that new rows will differ.")
-    return notes

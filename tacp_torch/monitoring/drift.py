@@ -43,33 +43,37 @@ class _Events(NamedTuple):
 def check_drift(
     before: RowSummary,
     now: RowSummary,
+    labelled: RowSummary | None,
     class_names: Sequence[str],
     bands: NamedBands | None,
     *,
-    has_labels: bool,
     risk: float | None,
 ) -> list[DriftCheck]:
     """For each kind of event, the one that moved most. By chance alone, any is flagged with at most that `risk`.
 
     Rows are compared within their groups, whose mix is free to change. With a `risk` of None, nothing is flagged.
+    `labelled` counts those of the new rows that have labels, if any do.
     """
-    old, new = (_as_arrays(summary) for summary in (before, now))
-    n, m = old.predicted.sum(1), new.predicted.sum(1)
-    shared = (n > 0) & (m > 0)
-    if not shared.any():
-        return []
-    kinds = list(_kinds_of_event(old, new, class_names, bands, has_labels))
-    kinds = [kind._replace(before=kind.before[shared], now=kind.now[shared]) for kind in kinds]
-    return [_most_moved(kind, n[shared], m[shared], risk and risk / len(kinds)) for kind in kinds]
+    old, new = _as_arrays(before), _as_arrays(now)
+    kinds = [(kind, new.predicted.sum(1)) for kind in _events_of_logits(old, new, class_names, bands)]
+    if labelled is not None:
+        new = _as_arrays(labelled)
+        kinds += [(kind, new.predicted.sum(1)) for kind in _events_of_labels(old, new)]
+
+    checks, n = [], old.predicted.sum(1)
+    for kind, m in kinds:
+        shared = (n > 0) & (m > 0)
+        if shared.any():
+            events = kind._replace(before=kind.before[shared], now=kind.now[shared])
+            checks.append(_most_moved(events, n[shared], m[shared], risk and risk / len(kinds)))
+    return checks
 
 
 def _as_arrays(summary: RowSummary) -> Any:
     return RowSummary._make(part.cpu().numpy() for part in summary)
 
 
-def _kinds_of_event(
-    old: Any, new: Any, class_names: Sequence[str], bands: NamedBands | None, has_labels: bool
-) -> Iterator[_Events]:
+def _events_of_logits(old: Any, new: Any, class_names: Sequence[str], bands: NamedBands | None) -> Iterator[_Events]:
     confidences, spreads = old.edges.tolist()
     texts = "Top probability under {}", "The model is less confident.", "The model is more confident."
     yield _Events(old.below[:, 0], new.below[:, 0], *texts, [_probability(edge) for edge in confidences])
@@ -84,10 +88,11 @@ def _kinds_of_event(
         yield _Events(old.predicted @ members, new.predicted @ members, *texts, subjects)
     yield _Events(old.predicted, new.predicted, *texts, class_names)
 
-    if has_labels:
-        texts = "Top class is the label", "The model is more accurate.", "The model is less accurate."
-        yield _Events(old.correct[:, None], new.correct[:, None], *texts)
-    if has_labels and (old.unknown.any() or new.unknown.any()):
+
+def _events_of_labels(old: Any, new: Any) -> Iterator[_Events]:
+    texts = "Top class is the label", "The model is more accurate.", "The model is less accurate."
+    yield _Events(old.correct[:, None], new.correct[:, None], *texts)
+    if old.unknown.any() or new.unknown.any():
         texts = "Label is of an unknown class", "Unknown classes are commoner.", "Unknown classes are rarer."
         yield _Events(old.unknown[:, None], new.unknown[:, None], *texts)
 

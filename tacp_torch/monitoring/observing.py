@@ -1,84 +1,106 @@
-"""From the arguments of an audit to the few numbers that it needs of each row."""
+"""From logits to the few numbers that an audit needs of each row."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from tacp_torch.metrics.row_summary import measure_rows
+from tacp_torch.monitoring.columns import Columns, Given, read_columns
 from tacp_torch.monitoring.draws import draws_from_contents
 from tacp_torch.ops.counting import is_covered
+from tacp_torch.ops.rows import broken
 from tacp_torch.predictor import ConformalPredictor
-from tacp_torch.support.inputs import (
-    as_draws,
-    as_labelled_rows,
-    as_rows,
-    as_tensor,
-    check_labels,
-    check_values,
-    labelled_rows,
-)
+from tacp_torch.support.inputs import as_labelled_rows, as_rows, as_tensor, check_values, not_probabilities
 from tacp_torch.support.part import replica
-from tacp_torch.support.rowwise import as_groups, as_weights
 
 _CHUNK = 2**22  # logits measured at a time
 
 
+class Looks(NamedTuple):
+    """What drift is tested on, for n rows."""
+
+    measures: Tensor  # [n, 2]
+    top_class: Tensor
+    groups: Tensor  # places among the predictor's `group_ids`, or zeros
+
+
 class Observed(NamedTuple):
-    """What the audit needs of N rows, on the CPU."""
+    """What an audit needs of the n rows that are not ignored, on the CPU."""
 
     labels: Tensor | None  # K for an unknown class
     groups: Tensor  # places among the predictor's `group_ids`, or zeros
     sizes: Tensor
     covered: Tensor | None
-    measures: Tensor  # [N, 2]
-    top_class: Tensor
+    ignored: int
+    looks: Looks | None = None
+    unlabelled: Looks | None = None  # of those ignored rows that may be requests
 
 
 @torch.no_grad()
-def observe(
-    predictor: ConformalPredictor,
-    logits: Tensor,
-    labels: Tensor | None,
-    u: Tensor | None,
-    weights: Tensor | None,
-    groups: Tensor | None,
-    ignore_index: int | None,
-    unknown_index: int | None,
-    seed: int,
-) -> Observed:
+def observe_logits(predictor: ConformalPredictor, logits: Any, given: Given, seed: int) -> Observed:
     """Build the rows' sets, as serving does."""
-    classes = predictor.thresholds.shape[-1]
-    kept: Tensor | slice = slice(None)
-    if labels is None:
+    classes, are_probs = predictor.thresholds.shape[-1], predictor.inputs == "probs"
+    labels = None
+    if given.labels is None:
         values, lead = as_rows(as_tensor("logits", logits), predictor.class_dim, classes)
     else:
-        values, labels, lead = as_labelled_rows(logits, labels, predictor.class_dim, classes)
-        kept = labelled_rows(labels, ignore_index)
-        numbers, labels = torch.arange(len(labels), device=labels.device)[kept], labels[kept]
-        unknown = torch.zeros_like(labels, dtype=torch.bool) if unknown_index is None else labels == unknown_index
-        check_labels(labels[~unknown], classes, numbers[~unknown])
-        labels = labels.masked_fill(unknown, classes).cpu()
-        check_values(values[kept], predictor.inputs == "probs", numbers)
-    if u is not None:
-        u = as_draws(u, lead, values, predictor.thresholds.dtype, True)
-    given = u, as_weights(weights, lead, values), as_groups(groups, lead, values)
-    u, weights, groups = (None if each is None else each[kept] for each in given)
-    values = values[kept]
-    if not len(values):
-        raise ValueError("There are no rows to audit. Pass `logits` with at least one row that is not ignored.")
-    if u is None:
-        u = draws_from_contents(values, labels, seed)
+        values, labels, lead = as_labelled_rows(logits, given.labels, predictor.class_dim, classes)
+    columns = read_columns(predictor, given, labels, lead, values)
+
+    unlabelled, numbers = None, (~columns.ignored).nonzero()[:, 0]
+    ignored = len(values) - len(numbers)
+    if ignored:
+        requests = _possible_requests(values, columns, lead, are_probs, given.may_be_padding)
+        if requests.any():
+            unlabelled = _looks(values[requests], columns.places[requests], are_probs)
+        values, columns = values[numbers], columns.select(numbers)
+    check_values(values, are_probs, numbers)
+    if columns.u is None:
+        columns = columns._replace(u=draws_from_contents(values, columns.labels, seed))
 
     predictor = replica(predictor)  # the user's stays on its device
     predictor.class_dim, predictor.validate_args = -1, True  # unchecked, a NaN would count as covered
-    sets = predictor(values, u, weights=weights, groups=groups).cpu()
-    covered = None if labels is None else is_covered(sets, labels.clamp(max=classes - 1)) & (labels < classes)
-    places = torch.zeros(len(sets), dtype=torch.long, device="cpu")
-    if groups is not None and predictor.group_ids is not None:
-        places = torch.searchsorted(predictor.group_ids.cpu(), groups.cpu().contiguous())
-    step = max(_CHUNK // classes, 1)
-    sizes = torch.cat([chunk.sum(-1) for chunk in sets.split(step)])
-    parts = [measure_rows(chunk, predictor.inputs == "probs") for chunk in values.split(step)]
+    rows = observed(_sets(predictor, values, columns), columns, ignored)
+    return rows._replace(looks=_looks(values, columns.places, are_probs), unlabelled=unlabelled)
+
+
+def observed(sets: Tensor, columns: Columns, ignored: int) -> Observed:
+    """Of rows with these `sets` `[n, K]`, apart from their logits."""
+    sizes = torch.cat([chunk.sum(-1) for chunk in sets.split(_rows_at_a_time(sets))]).cpu()
+    if columns.labels is None:
+        return Observed(None, columns.places.cpu(), sizes, None, ignored)
+    return Observed(columns.labels.cpu(), columns.places.cpu(), sizes, _covers(sets, columns.labels), ignored)
+
+
+def _possible_requests(
+    values: Tensor, columns: Columns, lead: torch.Size, are_probs: bool, may_be_padding: bool
+) -> Tensor:
+    """Bool `[N]`: the ignored rows that a predictor would have served."""
+    if may_be_padding and len(lead) > 1:  # tokens and pixels, whose calibration left such rows out too
+        return torch.zeros_like(columns.ignored)
+    requests = columns.ignored & ~columns.unseen & ~broken(values)[:, 0]
+    if are_probs:
+        requests &= ~not_probabilities(values)
+    if may_be_padding:
+        requests &= values.amax(-1) > values.amin(-1)
+    return requests
+
+
+def _sets(predictor: ConformalPredictor, values: Tensor, columns: Columns) -> Tensor:
+    return predictor(values, columns.u, weights=columns.weights, groups=columns.groups)
+
+
+def _covers(sets: Tensor, labels: Tensor) -> Tensor:
+    classes = sets.shape[-1]
+    return (is_covered(sets, labels.clamp(max=classes - 1)) & (labels < classes)).cpu()
+
+
+def _looks(values: Tensor, places: Tensor, are_probs: bool) -> Looks:
+    parts = [measure_rows(chunk, are_probs) for chunk in values.split(_rows_at_a_time(values))]
     measures, top_class = (torch.cat(pieces).cpu() for pieces in zip(*parts, strict=True))
-    return Observed(labels, places, sizes, covered, measures, top_class)
+    return Looks(measures, top_class, places.cpu())
+
+
+def _rows_at_a_time(values: Tensor) -> int:
+    return max(_CHUNK // values.shape[-1], 1)

@@ -44,7 +44,7 @@ class Audit:
     """The result of `audit`. Print it for the tables and for what to do. Coverages and shares are fractions.
 
     Attributes:
-        rows: How many rows were audited.
+        rows: How many rows were audited. Ignored rows are not among them.
         guarantee: The predictor's.
         coverage: With labels, a named tuple for all rows and for each band and group. It has `name`, `rows`,
             `coverage`, its 95% interval `low` and `high`, `promised`, `alarm_below` and `verdict`. The verdict is
@@ -56,7 +56,9 @@ class Audit:
             bounds it with 95% confidence.
         drift: A named tuple for each share of rows that was compared with calibration's. It has `name`, `before`,
             `now`, `verdict` and `meaning`. The verdict is "ok", "higher", "lower" or "not tested".
-        notes: What could not be tested, and why.
+        notes: Why something could not be tested, and what else bears on the verdict.
+        untested: A few words for each thing that `ok` says nothing of, such as a band with too few rows.
+        ignored_rows: How many rows had `ignore_index` for a label, or in a file none.
     """
 
     rows: int
@@ -66,6 +68,8 @@ class Audit:
     sizes: SetSizes
     drift: Sequence[DriftCheck]
     notes: Sequence[str]
+    untested: Sequence[str] = ()
+    ignored_rows: int = 0
 
     @property
     def ok(self) -> bool:
@@ -113,6 +117,7 @@ class Audit:
             name: [line._asdict() for line in getattr(self, name)] for name in ("coverage", "worst_classes", "drift")
         }
         about = {"rows": self.rows, "guarantee": self.guarantee, "notes": list(self.notes)}
+        about |= {"untested": list(self.untested), "ignored_rows": self.ignored_rows}
         return verdicts | about | tables | {"sizes": self.sizes._asdict()}
 
     def __repr__(self) -> str:
@@ -135,8 +140,23 @@ class Audit:
             yield f"FAILED: The promise is broken for: {'; '.join(broken[:_MOST_NAMED])}{more}."
         if self.drifted:
             yield " ".join(["FAILED: The rows have drifted.", *filter(None, (check.meaning for check in self.drift))])
+        if not self.tested:
+            yield "Nothing was tested."
+            return
         if self.ok:
-            yield "PASSED: Nothing differs by more than chance explains." if self.tested else "Nothing was tested."
+            yield f"{verdict_of(self).upper()}: Nothing differs by more than chance explains."
+        if self.untested:
+            yield f"Not tested: {'; '.join(self.untested)}."
+
+
+def verdict_of(report: Audit) -> str:
+    if not report.tested:
+        return "nothing was tested"
+    if not report.ok:
+        return "failed"
+    if report.untested:
+        return "passed in part"
+    return "passed"
 
 
 def shown_checks(checks: Sequence[CoverageCheck]) -> list[CoverageCheck]:
@@ -157,7 +177,9 @@ def _coverage_table(checks: Sequence[CoverageCheck]) -> list[str]:
         figures = _percent(check.coverage), ends, _percent(check.promised), _percent(check.alarm_below)
         lines.append([check.name, f"{check.rows:,}", *figures, check.verdict])
     hidden = len(checks) - (len(lines) - 1)
-    return aligned(lines, [False, *[True] * 5, False]) + [f"... and {hidden:,} more, with more room."] * (hidden > 0)
+    return aligned(lines, [False, *[True] * 5, False]) + [f"... and {hidden:,} more, with more room."] * (
+        hidden > 0
+    )
 
 
 def _drift_table(checks: Sequence[DriftCheck]) -> list[str]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
@@ -9,7 +10,7 @@ import numpy as np
 
 from tacp_torch.monitoring.coverage import CoverageCheck
 from tacp_torch.monitoring.drift import DriftCheck
-from tacp_torch.monitoring.report import Audit, shown_checks
+from tacp_torch.monitoring.report import Audit, shown_checks, verdict_of
 from tacp_torch.plots.canvas import GREY, axes, colour, literal, new_figure
 
 if TYPE_CHECKING:
@@ -17,15 +18,18 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _LONGEST_NAME = 44
+_LONGEST_REMARK = 150
 
 
 def audit_figure(report: Audit) -> Figure:
     """Each promise's coverage against the level that raises an alarm, and the rows against calibration's."""
     checks = [check for check in shown_checks(report.coverage) if check.coverage is not None]
-    verdict = "nothing was tested" if not report.tested else "passed" if report.ok else "failed"
+    title = f"Audit of {report.rows:,} rows: {verdict_of(report)}"
+    if report.untested:
+        title += ". " + textwrap.shorten(f"Not tested: {'; '.join(report.untested)}.", _LONGEST_REMARK)
     figure, panels = new_figure(
         columns=max(bool(checks) + bool(report.drift), 1),
-        title=f"Audit of {report.rows:,} rows: {verdict}",
+        title=title,
         panel=(6.5, 2.4 + 0.25 * max(len(checks), len(report.drift))),
     )
     if checks:

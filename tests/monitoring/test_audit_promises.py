@@ -2,6 +2,7 @@
 
 import json
 import math
+from dataclasses import replace
 from fractions import Fraction
 
 import numpy as np
@@ -164,7 +165,9 @@ def test_shapes_and_ignored_rows_change_nothing_and_the_predictor_is_left_alone(
     labels[:100], logits[:100] = -100, math.nan
     predictor.class_dim, predictor.validate_args, state = 1, False, torch.get_rng_state()
     pixels = logits.view(6, 100, 8).mT, labels.view(6, 100)
-    assert tacp.audit(predictor, *pixels, u=u.view(6, 100), ignore_index=-100) == expected
+    found = tacp.audit(predictor, *pixels, u=u.view(6, 100), ignore_index=-100)
+    assert found.ignored_rows == 100
+    assert replace(found, ignored_rows=0, untested=[]) == expected
     assert tacp.audit(predictor, *pixels, ignore_index=-100) == tacp.audit(predictor, *pixels, ignore_index=-100)
     assert (predictor.class_dim, predictor.validate_args) == (1, False)
     assert torch.equal(torch.get_rng_state(), state)

@@ -3,12 +3,16 @@
 import argparse
 import json
 from dataclasses import replace
-from typing import Any
+
+from torch import Tensor
 
 from tacp_torch.cli.remedies import in_flags
 from tacp_torch.cli.work.reading import report_reading
 from tacp_torch.cli.work.saved import load_matching_outputs, load_predictor
-from tacp_torch.monitoring import Audit, audit
+from tacp_torch.files.values import PADDING
+from tacp_torch.monitoring import Audit
+from tacp_torch.monitoring.auditing import audit_rows
+from tacp_torch.monitoring.columns import Given
 from tacp_torch.plots import audit_figure, figure_format, save_figure
 from tacp_torch.predictor import guarantee_message
 from tacp_torch.support.atomic import atomic_write
@@ -20,8 +24,8 @@ def run(args: argparse.Namespace) -> Audit:
     predictor = load_predictor(args)
     outputs, predictor.class_names = load_matching_outputs(args, predictor, drop_padding=True)
     report_reading(args, outputs)
-    shift: dict[str, Any] = {"weights": outputs.weights, "groups": outputs.groups, "group_names": outputs.group_names}
-    report = audit(predictor, outputs.logits, outputs.labels, unknown_index=args.unknown_index, seed=args.seed, **shift)
+    given = _given(args, outputs.labels, outputs.weights, outputs.groups)
+    report = audit_rows(predictor, outputs.logits, given, outputs.group_names or {}, args.seed)
 
     as_json = json.dumps(report.to_dict(), indent=2)
     if args.json not in (None, "-"):
@@ -34,3 +38,13 @@ def run(args: argparse.Namespace) -> Audit:
     else:
         print(replace(report, guarantee=in_flags(guarantee_message(predictor))))
     return report
+
+
+def _given(args: argparse.Namespace, labels: Tensor | None, weights: Tensor | None, groups: Tensor | None) -> Given:
+    """Padding is gone by now, so -100 stands for a blank label, unless it is the label of unknown classes."""
+    given = Given(labels, weights=weights, groups=groups, unknown_index=args.unknown_index, may_be_padding=False)
+    if labels is None or args.unknown_index == PADDING:
+        return given
+    if (labels == PADDING).all():
+        return given._replace(labels=None)
+    return given._replace(ignore_index=PADDING)
