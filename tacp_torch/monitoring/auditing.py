@@ -7,10 +7,10 @@ from torch import Tensor
 
 from tacp_torch.monitoring.chance import interval
 from tacp_torch.monitoring.columns import Given
-from tacp_torch.monitoring.coverage import Tally, check_coverage
+from tacp_torch.monitoring.coverage import CoverageCheck, Tally, check_coverage
 from tacp_torch.monitoring.drift_rows import drift_of
 from tacp_torch.monitoring.observing import Observed, observe_logits
-from tacp_torch.monitoring.omissions import omitted_from_coverage
+from tacp_torch.monitoring.omissions import omitted_by_cut, omitted_from_coverage
 from tacp_torch.monitoring.report import Audit, SetSizes, WeakClass
 from tacp_torch.ops.draws import checked_seed
 from tacp_torch.predictor import ConformalPredictor
@@ -42,6 +42,8 @@ def audit(
     (m, n + 1 − k, k), which allows for calibration's own luck. For `PartialPooling`, `InterpQ`, `LabelWeighted`,
     weights and `tuning="reuse"` that is an approximation. Drift is Fisher's test of a few shares of the rows. The
     promises and drift are each tested at 1.5%, with Bonferroni's correction, which leaves room for that approximation.
+
+    If rows were cut to their top k entries, only what no hidden values could explain is a finding.
 
     Args:
         u: The draws with which the sets were served. By default they are a hash of `seed` and the rows.
@@ -75,12 +77,20 @@ def audit_rows(
 
     coverage, weak, tally = [], [], None
     if rows.labels is not None:
-        tally = _tally(rows, (len(ids) or 1, classes))
+        shape = (len(ids) or 1, classes)
+        tally = _tally(rows, rows.possibly_covered, shape)
         names = [str(group_names.get(number, number)) for number in ids]
         coverage = check_coverage(predictor, tally, class_names, names, _RISK)
+        if rows.cut is not None:
+            worst = check_coverage(predictor, _tally(rows, rows.surely_covered, shape), class_names, names, _RISK)
+            coverage = list(map(_unless_hidden, coverage, worst))
         weak = _weak_classes(tally, class_names, predictor.alpha)
     drift, omitted_from_drift = drift_of(predictor, rows, class_names, given.may_be_padding, _RISK)
-    omissions = [*omitted_from_coverage(predictor, tally, coverage, rows.ignored), *omitted_from_drift]
+    omissions = [
+        *omitted_from_coverage(predictor, tally, coverage, rows.ignored),
+        *omitted_by_cut(rows, predictor.inputs == "probs", coverage),
+        *omitted_from_drift,
+    ]
 
     report = Audit(
         rows=len(rows.sizes),
@@ -108,17 +118,20 @@ def _check_predictor(predictor: ConformalPredictor) -> None:
         raise ValueError("The predictor holds a batch of trials. Calibrate it without `mask`, then audit it.")
 
 
-def _tally(rows: Observed, shape: tuple[int, int]) -> Tally:
+def _tally(rows: Observed, covered: Tensor | None, shape: tuple[int, int]) -> Tally:
     assert rows.labels is not None
-    assert rows.covered is not None
+    assert covered is not None
     groups, width = shape[0], shape[1] + 1
     cells = (rows.groups * width + rows.labels).numpy()
-    return Tally(
-        *(
-            np.bincount(own, minlength=groups * width).reshape(groups, -1)
-            for own in (cells, cells[~rows.covered.numpy()])
-        )
-    )
+    counts = [np.bincount(own, minlength=groups * width) for own in (cells, cells[~covered.numpy()])]
+    return Tally._make(own.reshape(groups, width) for own in counts)
+
+
+def _unless_hidden(best: CoverageCheck, worst: CoverageCheck) -> CoverageCheck:
+    """Of cut rows, a promise is kept only if it is so whatever the cut hides."""
+    if best.verdict == "ok" and worst.verdict == "broken":
+        return best._replace(verdict="not tested")
+    return best
 
 
 def _weak_classes(tally: Tally, class_names: Sequence[str], alpha: float) -> list[WeakClass]:

@@ -30,6 +30,10 @@ def drift_of(
     now, labelled = _summary(looks, None, before), None
     if rows.labels is not None:
         labelled = _summary(rows.looks, rows.labels, before)
+    if rows.cut is not None:
+        most_below = _summary(looks._replace(measures=looks.least_measures), None, before).below
+        now = now._replace(below=_nearest_to(before, now, most_below))
+        omissions.append(Omission("any drift in confidence and spread that the cut may hide"))
     if alone := int(now.predicted[before.predicted.sum(1).cpu() == 0].sum()):
         omissions.append(Omission(f"drift in {counted(alone)}, of groups that the summary of calibration lacks"))
     expects_shift = predictor.needs_weights or getattr(predictor.quantile, "target", None) is not None
@@ -37,7 +41,18 @@ def drift_of(
         note = "Drift was not tested, since the predictor's weights or target say that new rows will differ."
         omissions = [Omission("drift", note)]
     bands = bands_of(predictor, rows.sizes)
-    return check_drift(before, now, labelled, class_names, bands, risk=None if expects_shift else risk), omissions
+    checks = check_drift(before, now, labelled, class_names, bands, risk=None if expects_shift else risk)
+    if rows.cut is not None:  # the shares of the two measures are bounds, which say something only in a finding
+        checks = [check for check in checks[:2] if check.meaning] + checks[2:]
+    return checks, omissions
+
+
+def _nearest_to(before: RowSummary, now: RowSummary, most_below: Tensor) -> Tensor:
+    """Counts of rows under each edge, from `now.below` to `most_below`, that are as like calibration's as can be."""
+    growth = now.predicted.sum(1) / before.predicted.sum(1).cpu().clamp(min=1)
+    expected = (before.below.cpu() * growth[:, None, None]).round().to(now.below.dtype)
+    nearest = torch.where(now.below.sum(0) > expected.sum(0), now.below, expected)
+    return torch.where(most_below.sum(0) < expected.sum(0), most_below, nearest)
 
 
 def _why_not(predictor: ConformalPredictor) -> Omission:

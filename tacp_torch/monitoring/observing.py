@@ -7,6 +7,7 @@ from torch import Tensor
 
 from tacp_torch.metrics.row_summary import measure_rows
 from tacp_torch.monitoring.columns import Columns, Given, read_columns
+from tacp_torch.monitoring.cuts import Cut, completions, find_cut, fullest, without_filling
 from tacp_torch.monitoring.draws import draws_from_contents
 from tacp_torch.ops.counting import is_covered
 from tacp_torch.ops.rows import broken
@@ -21,6 +22,7 @@ class Looks(NamedTuple):
     """What drift is tested on, for n rows."""
 
     measures: Tensor  # [n, 2]
+    least_measures: Tensor  # those that the whole rows could have, if these were cut
     top_class: Tensor
     groups: Tensor  # places among the predictor's `group_ids`, or zeros
 
@@ -35,6 +37,9 @@ class Observed(NamedTuple):
     ignored: int
     looks: Looks | None = None
     unlabelled: Looks | None = None  # of those ignored rows that may be requests
+    cut: Cut | None = None
+    surely_covered: Tensor | None = None  # whatever the cut hides
+    possibly_covered: Tensor | None = None
 
 
 @torch.no_grad()
@@ -50,10 +55,13 @@ def observe_logits(predictor: ConformalPredictor, logits: Any, given: Given, see
 
     unlabelled, numbers = None, (~columns.ignored).nonzero()[:, 0]
     ignored = len(values) - len(numbers)
+    cut = find_cut(values[numbers] if ignored else values, are_probs, predictor.calibration.row_summary)
+    if cut is not None:
+        values = without_filling(values, cut, are_probs)
     if ignored:
         requests = _possible_requests(values, columns, lead, are_probs, given.may_be_padding)
         if requests.any():
-            unlabelled = _looks(values[requests], columns.places[requests], are_probs)
+            unlabelled = _looks(values[requests], columns.places[requests], are_probs, cut)
         values, columns = values[numbers], columns.select(numbers)
     check_values(values, are_probs, numbers)
     if columns.u is None:
@@ -62,7 +70,10 @@ def observe_logits(predictor: ConformalPredictor, logits: Any, given: Given, see
     predictor = replica(predictor)  # the user's stays on its device
     predictor.class_dim, predictor.validate_args = -1, True  # unchecked, a NaN would count as covered
     rows = observed(_sets(predictor, values, columns), columns, ignored)
-    return rows._replace(looks=_looks(values, columns.places, are_probs), unlabelled=unlabelled)
+    if cut is not None and rows.covered is not None:
+        covers = torch.cat([rows.covered[None], _covers_behind_cut(predictor, values, columns)])
+        rows = rows._replace(surely_covered=covers.all(0), possibly_covered=covers.any(0))
+    return rows._replace(looks=_looks(values, columns.places, are_probs, cut), unlabelled=unlabelled, cut=cut)
 
 
 def observed(sets: Tensor, columns: Columns, ignored: int) -> Observed:
@@ -70,7 +81,9 @@ def observed(sets: Tensor, columns: Columns, ignored: int) -> Observed:
     sizes = torch.cat([chunk.sum(-1) for chunk in sets.split(_rows_at_a_time(sets))]).cpu()
     if columns.labels is None:
         return Observed(None, columns.places.cpu(), sizes, None, ignored)
-    return Observed(columns.labels.cpu(), columns.places.cpu(), sizes, _covers(sets, columns.labels), ignored)
+    covered = _covers(sets, columns.labels)
+    rows = Observed(columns.labels.cpu(), columns.places.cpu(), sizes, covered, ignored)
+    return rows._replace(surely_covered=covered, possibly_covered=covered)
 
 
 def _possible_requests(
@@ -96,10 +109,25 @@ def _covers(sets: Tensor, labels: Tensor) -> Tensor:
     return (is_covered(sets, labels.clamp(max=classes - 1)) & (labels < classes)).cpu()
 
 
-def _looks(values: Tensor, places: Tensor, are_probs: bool) -> Looks:
-    parts = [measure_rows(chunk, are_probs) for chunk in values.split(_rows_at_a_time(values))]
+def _covers_behind_cut(predictor: ConformalPredictor, values: Tensor, columns: Columns) -> Tensor:
+    """Bool `[C, n]`: whether each label is covered, in each of C ways to complete its row."""
+    parts, step = [], _rows_at_a_time(values)
+    for start in range(0, len(values), step):
+        own = columns.select(slice(start, start + step))
+        assert own.labels is not None
+        wholes = completions(values[start : start + step], own.labels, predictor.inputs == "probs")
+        parts.append(torch.stack([_covers(_sets(predictor, whole, own), own.labels) for whole in wholes]))
+    return torch.cat(parts, 1)
+
+
+def _looks(values: Tensor, places: Tensor, are_probs: bool, cut: Cut | None) -> Looks:
+    chunks = values.split(_rows_at_a_time(values))
+    parts = [measure_rows(chunk, are_probs) for chunk in chunks]
     measures, top_class = (torch.cat(pieces).cpu() for pieces in zip(*parts, strict=True))
-    return Looks(measures, top_class, places.cpu())
+    least = measures
+    if cut is not None:
+        least = torch.cat([measure_rows(fullest(chunk, are_probs), are_probs)[0] for chunk in chunks]).cpu()
+    return Looks(measures, least, top_class, places.cpu())
 
 
 def _rows_at_a_time(values: Tensor) -> int:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tacp_torch.monitoring.coverage import CoverageCheck, Tally
+from tacp_torch.monitoring.observing import Observed
 from tacp_torch.monitoring.promises import testable_promises
 from tacp_torch.predictor import ConformalPredictor
 
@@ -53,6 +54,22 @@ def omitted_from_coverage(
     absent = np.count_nonzero(tally.rows[:, :-1].sum(0) == 0)
     if absent and "mean of classes" in promised:
         yield Omission(f"{absent:,} of the classes, for lack of rows")
+
+
+def omitted_by_cut(rows: Observed, are_probs: bool, checks: Sequence[CoverageCheck]) -> Iterator[Omission]:
+    if rows.cut is None:
+        return
+    note = f"{rows.cut.in_words(are_probs)} Only what no hidden values could explain is a finding."
+    if rows.covered is None:
+        note += " Set sizes are those of the cut rows."
+    else:
+        note += (
+            " Each coverage is the most that the whole rows could have. Set sizes are those of the cut rows, whose own "
+            f"sets cover {rows.covered.float().mean():.1%}."
+        )
+    yield Omission("", f"{note} Log whole rows, or audit the sets that were served.")
+    if unsure := [check.name for check in checks if check.verdict == "not tested" and check.promised is not None]:
+        yield Omission(f"{named(unsure)}, whose misses the cut may hide")
 
 
 def named(names: Sequence[str]) -> str:

@@ -108,6 +108,8 @@ class Audit:
             return "Audit labelled rows." if not self.coverage else "Audit more rows, or see what the notes say."
         if not self.coverage:
             return "Audit labelled rows now and then, since labels can change while the logits look the same."
+        if any(check.verdict == "not tested" and check.promised for check in self.coverage):
+            return "Audit whole rows or the served sets, to test the other promises."
         return "Nothing. Audit again with the next rows."
 
     def to_dict(self) -> dict[str, Any]:
@@ -177,9 +179,7 @@ def _coverage_table(checks: Sequence[CoverageCheck]) -> list[str]:
         figures = _percent(check.coverage), ends, _percent(check.promised), _percent(check.alarm_below)
         lines.append([check.name, f"{check.rows:,}", *figures, check.verdict])
     hidden = len(checks) - (len(lines) - 1)
-    return aligned(lines, [False, *[True] * 5, False]) + [f"... and {hidden:,} more, with more room."] * (
-        hidden > 0
-    )
+    return aligned(lines, [False, *[True] * 5, False]) + [f"... and {hidden:,} more, with more room."] * (hidden > 0)
 
 
 def _drift_table(checks: Sequence[DriftCheck]) -> list[str]:
