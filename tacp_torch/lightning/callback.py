@@ -13,6 +13,7 @@ from tacp_torch.lightning.epochs import REMEDY, TestEpoch, ValidationEpoch
 from tacp_torch.lightning.figures import check_figures, log_coverage
 from tacp_torch.lightning.logits import Getter
 from tacp_torch.lightning.reader import Reader
+from tacp_torch.lightning.samplers import Recorder, record
 from tacp_torch.lightning.trainer import Callback, LightningModule, Trainer
 from tacp_torch.lightning.watching import watch_of
 from tacp_torch.lightning.weights import CHECKPOINT_KEY, DIMENSIONS_KEY, Provenance, checksums, weights_of
@@ -59,6 +60,7 @@ class ConformalCallback(Callback):
 
     log_figure = False
     _refused = False  # the last validation could not calibrate, and has said so
+    _recorders: Sequence[Recorder] = ()  # in the loaders of the epoch that is under way
 
     def __init__(
         self,
@@ -124,7 +126,7 @@ class ConformalCallback(Callback):
         self._postponed: list[ConformalWarning] = []
         self._predict_reader: Reader | None = None
         lightning.wrap(trainer, save=self._around_save, load=self._around_load, predict=self._around_predict)
-        lightning.wrap(trainer, loop=self._around_loop, results=self._around_results)
+        lightning.wrap(trainer, loop=self._around_loop, reset=self._around_reset, results=self._around_results)
 
     def on_init_end(self, *args: Any, **kwargs: Any) -> None:
         lightning.check_trainer(None, "Hugging Face's `Trainer`")  # only it calls this hook
@@ -160,6 +162,7 @@ class ConformalCallback(Callback):
 
     def on_validation_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         epoch, self._epoch = self._epoch, None
+        self._stop_recording()
         if epoch is None or trainer.sanity_checking:
             return
         with collected_warnings() as found:
@@ -187,6 +190,10 @@ class ConformalCallback(Callback):
     def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:
         watch_of(pl_module).stop()
         self._epoch = None
+        self._stop_recording()
+
+    def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        self._stop_recording()  # a resumed run may start its loaders and never read them
 
     def on_save_checkpoint(self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]) -> None:
         lightning.wrap(trainer, save=self._around_save)  # a spawning parent has no `setup`
@@ -230,6 +237,17 @@ class ConformalCallback(Callback):
             self.on_validation_epoch_start(trainer, trainer.lightning_module)
             self.on_validation_epoch_end(trainer, trainer.lightning_module)
         return result
+
+    def _around_reset(self, trainer: Trainer, reset: Callable[[], None]) -> None:
+        if not trainer.sanity_checking:
+            recorders = [record(loader, limit) for loader, limit in lightning.loaders_with_limits(trainer)]
+            self._recorders = [recorder for recorder in recorders if recorder is not None]
+        reset()
+
+    def _stop_recording(self) -> None:
+        for recorder in self._recorders:
+            recorder.remove()
+        self._recorders = ()
 
     def _around_predict(self, trainer: Trainer, step: Callable[..., Any], batch: Any, *args: Any) -> Any:
         if not self.predict_sets:

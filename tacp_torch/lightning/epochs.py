@@ -10,6 +10,7 @@ from tacp_torch.engine.fitting.shards import Shard, from_all_ranks
 from tacp_torch.lightning.logits import SUPPLY_LOGITS
 from tacp_torch.lightning.measuring import Collector, Counts, Numbered, count_batch
 from tacp_torch.lightning.reader import Reader, Step
+from tacp_torch.lightning.repeats import Repeats, plan_of
 from tacp_torch.lightning.trainer import Trainer, evaluation_loaders, resumes_midway, run_of
 from tacp_torch.lightning.weights import Checksums, Provenance, first_change, weights_of
 from tacp_torch.support.inputs import as_head
@@ -22,13 +23,33 @@ REMEDY = (
 _HELD_BYTES = 2**28
 
 
+def _repeats_of(trainer: Trainer, groups: list[list[Any]]) -> dict[int, Repeats]:
+    """For each loader whose sampler is being recorded. Every process must call this."""
+    if trainer.sanity_checking:
+        return {}
+    own = {loader: plan for loader, loaders in enumerate(groups) if (plan := plan_of(loaders)) is not None}
+    gathered = from_all_ranks(own, trainer.world_size)
+    repeats = {}
+    for loader in own:
+        repeats[loader] = Repeats(groups[loader], [plans.get(loader) for plans in gathered], trainer.global_rank)
+    return repeats
+
+
+def _by_row(flags: Tensor, kept: Tensor) -> Tensor:
+    """The examples' `flags`, in the shape of their rows `kept`."""
+    return flags.to(kept.device, non_blocking=True).view(-1, *[1] * (kept.ndim - 1)).expand_as(kept)
+
+
 class Epoch:
     """Turns steps into numbered rows, and notes the weights that made them."""
 
     def __init__(self, trainer: Trainer, provenance: Provenance, head: Tensor | None, reader: Callable[..., Reader]):
         self.trainer, self.provenance, self.predictor, self.head = trainer, provenance, provenance.predictor, head
         groups = evaluation_loaders(trainer)
-        self.shards = [Shard(loaders, trainer.global_rank, trainer.world_size) for loaders in groups]
+        self.repeats = _repeats_of(trainer, groups)
+        # A shard that is given no loader numbers rows as they come, and leaves the repeats to `self.repeats`.
+        dealers = [[] if loader in self.repeats else loaders for loader, loaders in enumerate(groups)]
+        self.shards = [Shard(loaders, trainer.global_rank, trainer.world_size) for loaders in dealers]
         self.readers = [reader(getattr(loaders[0], "batch_size", None)) for loaders in groups]
         self.weights: Checksums | None = None
         self.summary = ""  # what was read, once the epoch is finished
@@ -55,12 +76,21 @@ class Epoch:
         self.classes = values.shape[-1]
         if self.head is not None:
             as_head(self.head, self.classes)
+        if loader in self.repeats:
+            is_first, is_fair = (_by_row(flags, kept) for flags in self.repeats[loader].next_batch(len(kept)))
+            kept, columns["fair"] = kept & is_first, is_fair
         chosen, ids = self.shards[loader].number(values, columns["labels"], kept)
         columns = {name: column.flatten()[chosen] for name, column in columns.items()}
         self._add(Numbered(values[chosen], ids, **columns), loader)
 
     def _add(self, rows: Numbered, loader: int) -> None:
         raise NotImplementedError
+
+    def _warn_of_samplers(self, kind: str) -> None:
+        for loader, repeats in self.repeats.items():
+            name = f"{kind} loader {loader}" if len(self.shards) > 1 else f"the {kind} loader"
+            if (finding := repeats.finding(name)) is not None:
+                warn(finding)
 
     def _summarise(self, loader: int, rows: int, hits: int, unknown: int) -> None:
         reader, kind = self.readers[loader], "logits" if self.predictor.inputs == "logits" else "probabilities"
@@ -70,6 +100,8 @@ class Epoch:
             f"{self.predictor.num_classes} classes, with a top-1 accuracy of {hits / rows:.1%}. The {kind} came from "
             f"{reader.source}, and the labels from {reader.label_source}.{missed}"
         )
+        if loader in self.repeats:
+            self.summary += self.repeats[loader].in_words()
 
 
 class ValidationEpoch(Epoch):
@@ -93,6 +125,7 @@ class ValidationEpoch(Epoch):
     def finish(self) -> dict[int, Counts]:
         """Each loader's counts. Every process must call this."""
         self._read_held()
+        self._warn_of_samplers("validation")
         ndim, scaling = self._merge(), None
         loaders = {loader: collector for loader, collector in enumerate(self.collectors) if collector.accumulator.count}
         if self.partial:
@@ -167,11 +200,14 @@ class TestEpoch(Epoch):
             super().step(batch, outputs, loader)
 
     def _add(self, rows: Numbered, loader: int) -> None:
+        if rows.fair is not None:
+            rows = rows.select(rows.fair)
         if len(rows.labels):
             self.counts[loader] = count_batch(self.predictor, rows).plus(self.counts.get(loader))
 
     def finish(self) -> dict[int, Counts]:
         self._read_held()
+        self._warn_of_samplers("test")
         own = {loader: [field.cpu() for field in counts] for loader, counts in self.counts.items()}
         totals: dict[int, Counts] = {}
         for mismatch, counts in from_all_ranks((self.mismatch, own), self.trainer.world_size):

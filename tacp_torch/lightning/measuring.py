@@ -42,6 +42,10 @@ class Numbered(NamedTuple):
     labels: Tensor  # [n], as are the others
     weights: Tensor | None = None
     groups: Tensor | None = None
+    fair: Tensor | None = None  # bool: the rows that are left when a sampler's weights are undone
+
+    def select(self, rows: Tensor) -> "Numbered":
+        return Numbered._make(None if field is None else field[rows] for field in self)
 
 
 class Counts(NamedTuple):
@@ -84,10 +88,16 @@ class Collector:
         self.predictor, self.accumulator = predictor, Accumulator(method_of(predictor), predictor.seed)
         self.accumulator.measures_sizes = True
         self.hits: Tensor | int = 0  # the rows whose largest logit is their label's
+        self._surplus: list[Tensor] = []  # the numbers of rows that a sampler favoured: they calibrate, uncounted
+        self._surplus_hits: Tensor | int = 0
         self._kept: Calibration | None = None  # once these rows have calibrated the predictor
 
     def add(self, rows: Numbered) -> None:
         self.hits = self.hits + _hits(rows.values, rows.labels)
+        if rows.fair is not None:
+            surplus = rows.select(~rows.fair)
+            self._surplus.append(surplus.numbers)
+            self._surplus_hits = self._surplus_hits + _hits(surplus.values, surplus.labels)
         if not self.accumulator.count:
             checked_names(self.predictor.class_names, rows.values.shape[-1])
         batch = LabelledRows(rows.values, rows.labels, weights=rows.weights, groups=rows.groups, ids=rows.numbers)
@@ -97,7 +107,10 @@ class Collector:
         if shard.world_size > 1:
             check_same_method(shard, self.predictor, method_of(self.predictor), self.accumulator)
             self.accumulator = self.accumulator.of_all_processes(method_of(self.predictor), shard, device)
-        self.hits = sum(shard.gather(int(self.hits)))
+        own = int(self.hits), int(self._surplus_hits), [numbers.cpu() for numbers in self._surplus]
+        hits, surplus_hits, surplus = zip(*shard.gather(own), strict=True)
+        self.hits, self._surplus_hits = sum(hits), sum(surplus_hits)
+        self._surplus = [numbers for pieces in surplus for numbers in pieces]
 
     @cached_property
     def data(self) -> CalibrationScores:
@@ -107,6 +120,13 @@ class Collector:
     def _usable(self) -> Tensor:
         """Bool `[1, N]`: the rows that have not fitted a scaling."""
         return torch.ones_like(self.data.ids, dtype=torch.bool)[None]
+
+    @cached_property
+    def _fair(self) -> Tensor:
+        """Bool `[N]`: the rows that the metrics count."""
+        if not self._surplus:
+            return torch.ones_like(self.data.ids, dtype=torch.bool)
+        return ~torch.isin(self.data.ids, torch.cat(self._surplus).to(self.data.ids.device))
 
     @cached_property
     def _method(self) -> Method:
@@ -128,7 +148,7 @@ class Collector:
         examples, place = example_of(data.ids).unique(return_inverse=True)
         everyone = torch.ones_like(examples, dtype=torch.bool)[None]
         half = subsample(everyone, (everyone.sum(-1) + 1) // 2, data.seed, Stream.EVALUATION)[:, place]
-        coverage = _by_class(data.scores.amin(-1) < math.inf, torch.ones_like(usable[0]), data)
+        coverage = _by_class((data.scores.amin(-1) < math.inf) & self._fair, self._fair, data)
         size = torch.tensor([min(method.max_size or data.num_classes, data.num_classes), 1])
         if in_reach:
             with suppress(OutOfReachError):  # only the calibration that is kept gets diagnosed
@@ -147,17 +167,20 @@ class Collector:
             self.data = rescored(self._method, self.data, scaling)
 
     def _counts(self, coverage: Tensor, size: Tensor) -> Counts:
-        return Counts._make([*coverage, *size, torch.as_tensor(self.hits), torch.tensor(self.accumulator.count)])
+        hits, rows = self.hits - self._surplus_hits, self.accumulator.count - sum(map(len, self._surplus))
+        return Counts._make([*coverage, *size, torch.as_tensor(hits), torch.tensor(rows)])
 
     def _size(self, calibration: Calibration) -> Tensor:
         """The labels in the sets of the sampled rows, and the number of those."""
         values, place = self.data.sampled(rows_for_sizes(self.data.num_classes))
+        if self._surplus:
+            values, place = values[self._fair[place]], place[self._fair[place]]
         counts = _count_sets(self._method, calibration, values, self.data.select(place))
         return torch.stack([counts.members, counts.sets])
 
     def _coverage(self, calibration: Calibration, wanted: Tensor) -> Tensor:
         """`_by_class` for the `wanted` rows."""
-        data, method = self.data, self._method
+        data, method, wanted = self.data, self._method, wanted & self._fair
         if not method.allow_empty:  # a true label's score cannot tell whether a set was empty
             values, place = data.sampled(len(wanted))
             counts = _count_sets(method, calibration, values[wanted[place]], data.select(place[wanted[place]]))

@@ -65,6 +65,7 @@ def wrap(trainer: Trainer, **handlers: Callable[..., Any]) -> None:
         "load": (strategy, "load_model_state_dict"),
         "predict": (strategy, "predict_step"),  # no hook can replace its output
         "loop": (evaluation_loop(trainer) if trainer.world_size > 1 else None, "run"),
+        "reset": (evaluation_loop(trainer), "reset"),  # which starts the loaders, before any hook
         "results": (strategy.launcher, "get_extra_results"),  # what a spawned process sends to its parent
     }
     for what, handler in handlers.items():
@@ -106,6 +107,14 @@ def evaluation_loaders(trainer: Trainer) -> list[list[Any]]:
     if combined is None:
         return []
     return [[loader] for loader in combined.flattened] if combined._mode == "sequential" else [combined.flattened]
+
+
+def loaders_with_limits(trainer: Trainer) -> list[tuple[Any, float]]:
+    """Each loader that validates or tests, and the number of its batches that will be taken."""
+    loop = evaluation_loop(trainer)
+    if loop._combined_loader is None:
+        return []
+    return list(zip(loop._combined_loader.flattened, loop.max_batches, strict=False))
 
 
 def resumes_midway(trainer: Trainer) -> bool:

@@ -28,7 +28,7 @@ from lightning_kit import (
     validate,
 )
 from processes import LOOPBACK, start_method
-from torch.utils.data import DataLoader, DistributedSampler, IterableDataset, TensorDataset
+from torch.utils.data import DataLoader, DistributedSampler, IterableDataset, TensorDataset, WeightedRandomSampler
 
 import tacp_torch as tacp
 
@@ -97,7 +97,8 @@ def part(rows, which):
     return [field[which] for field in rows]
 
 
-ODD, REPEATS = outputs(121), [3, 3, *range(119)]
+ODD, TURNED = outputs(121), [*range(60, 121), *range(60)]
+REPEATS = [3, 3, *range(119), 0, 1, 50, 51]
 UNKNOWN = ODD[0], ODD[1].where(torch.arange(121) % 40 > 0, -1)
 CASES = {  # the predictor, the rows of a single process, each rank's loader, the Trainer's options
     "seventeen": (classwise, seventeen(), lambda rank: loader(*seventeen(), batch_size=4), {}),
@@ -106,7 +107,7 @@ CASES = {  # the predictor, the rows of a single process, each rank's loader, th
     "floored": (floored, UNKNOWN, lambda rank: loader(*UNKNOWN), {}),
     "tokens": (tuned, tokens(), lambda rank: loader(*tokens(), batch_size=4), {}),
     "shuffled": (tuned, ODD, lambda rank: loader(*ODD, sampler=DistributedSampler(TensorDataset(*ODD))), {}),
-    "wrapped": (tuned, part(ODD, REPEATS), lambda rank: loader(*ODD, sampler=REPEATS), {}),
+    "wrapped": (tuned, part(ODD, TURNED), lambda rank: loader(*ODD, sampler=TURNED), {}),
     "strided": (tuned, ODD, lambda rank: loader(*ODD, sampler=range(rank, 121, 2), batch_size=20), OWN_SAMPLER),
     "uneven": (plain, ODD, lambda rank: loader(*part(ODD, slice(100, 121) if rank else slice(100))), OWN_SAMPLER),
     "same_rows": (plain, ODD, lambda rank: DataLoader(Stream(ODD), 32), {}),
@@ -117,6 +118,10 @@ CASES = {  # the predictor, the rows of a single process, each rank's loader, th
 
 def conformal(metrics):
     return {name: float(value) for name, value in metrics.items() if name.startswith("conformal/")}
+
+
+def weighted(rank):
+    return WeightedRandomSampler(ODD[1] + 1.0, 100, generator=torch.Generator().manual_seed(rank))
 
 
 def sharded(rows):
@@ -159,6 +164,13 @@ def work(rank, folder, port):
         flat = lac(get_logits=lambda _, b, out: b[0].flatten(0, 1), get_labels=lambda _, b, out: b[1].flatten())
         validate(flat, Echo(), loader(*tokens(), batch_size=4), **ddp)
     results["flattened"] = [str(item.message) for item in caught]
+
+    for name, sampler in {"repeats": REPEATS, "weighted": weighted(rank)}.items():
+        callback = lac()
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            validate(callback, Echo(), loader(*ODD, sampler=sampler), **ddp)
+        results[name] = callback.predictor.thresholds[0].item(), [str(item.message) for item in caught]
 
     ignoring = lac()
     validate(ignoring, Ignoring(), loader(*ODD, batch_size=30), **ddp)
@@ -214,7 +226,9 @@ def test_every_rank_has_the_result_of_a_single_process(name, folder):
         found, (metrics, messages) = tacp.load(folder / f"{name}{rank}"), torch.load(folder / f"results{rank}")[name]
         assert torch.equal(found.thresholds, callback.predictor.thresholds)
         assert len(found.calibration.labels) == (rows[1] != -100).sum()
-        assert not any("sync_dist" in message or "count twice" in message for message in messages)
+        assert not any(
+            "sync_dist" in message or "count twice" in message or "The sampler" in message for message in messages
+        )
         assert sum("same examples" in message for message in messages) == (name == "same_rows" and rank == 0)
         if name == "uneven":  # its rows come in another order, and so another half is held out
             metrics, expected = ({k: v for k, v in both.items() if "test_" in k} for both in (metrics, expected))
@@ -252,6 +266,16 @@ def test_rows_that_the_loss_leaves_out_are_left_out_on_every_rank(folder):
         predictor = tacp.load(folder / f"ignoring{rank}")
         assert torch.equal(predictor.calibration.labels, labels)
         assert predictor.thresholds[0].item() == pytest.approx(lac_threshold(logits, labels), abs=1e-6)
+
+
+@pytest.mark.parametrize(("name", "words"), [("repeats", "a list of indices"), ("weighted", "WeightedRandomSampler")])
+def test_what_a_wrapped_sampler_repeats_on_any_rank_counts_once(folder, name, words):
+    drawn = REPEATS if name == "repeats" else [*list(weighted(0))[0::2], *list(weighted(1))[1::2]]
+    for rank in range(2):
+        threshold, messages = torch.load(folder / f"results{rank}")[name]
+        assert threshold == pytest.approx(lac_threshold(*part(ODD, sorted(set(drawn)))), abs=1e-6)
+        counted = f"in {len(drawn) + len(drawn) % 2 - len(set(drawn))} draws"
+        assert sum(words in message and counted in message for message in messages) == (rank == 0)
 
 
 def test_repeats_that_cannot_be_found_are_reported(folder):
