@@ -18,6 +18,7 @@ from tacp_torch.lightning.trainer import Callback, LightningModule, Trainer
 from tacp_torch.lightning.watching import watch_of
 from tacp_torch.lightning.weights import CHECKPOINT_KEY, DIMENSIONS_KEY, Provenance, checksums, weights_of
 from tacp_torch.metrics.bands import bands_of, head_of
+from tacp_torch.monitoring.columns import check_indices
 from tacp_torch.predictor import ConformalPredictor
 from tacp_torch.saving.recipes import to_recipe
 from tacp_torch.support.arguments import integer
@@ -42,7 +43,7 @@ class ConformalCallback(Callback):
         head: Bool `[K]`, for the head and tail metrics. By default the predictor's, or that of its class counts.
         calibration_loader: The validation loader that calibrates the predictor.
         ignore_index: Rows with this label are left out, as are those that the step's loss leaves out. Rows with the
-            predictor's `unknown_index`, even if that is -100, count as misses.
+            predictor's `unknown_index` count as misses, so the two must differ, except that -100 may be unknown.
         get_logits: `(module, batch, outputs) -> logits`, where `outputs` is what the step returned; or a key in
             `outputs` or the batch; or a position in `outputs`. By default they come from `outputs` or `forward`.
         get_labels: Likewise for the labels, but a position is in the batch. By default they come from `outputs`, the
@@ -199,6 +200,8 @@ class ConformalCallback(Callback):
         lightning.wrap(trainer, save=self._around_save)  # a spawning parent has no `setup`
 
     def _reader(self, batch_size: int | None = None) -> Reader:
+        if self.ignore_index != -100:  # the default, which gives way to the predictor's
+            check_indices(self.ignore_index, self.predictor.unknown_index)
         getters = {name: getattr(self, f"get_{name}", None) for name in ("logits", "labels", "weights", "groups")}
         given = {name: getter for name, getter in getters.items() if getter is not None}
         return Reader(self.predictor, given, self.ignore_index, batch_size)

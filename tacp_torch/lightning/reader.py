@@ -39,8 +39,7 @@ class Reader(LogitFinder):
     def __init__(self, predictor: Any, getters: Any, ignore_index: int | None, batch_size: int | None) -> None:
         super().__init__(predictor, getters)
         self.ignore_index, self.batch_size = ignore_index, batch_size
-        is_ignored = predictor.unknown_index == ignore_index != -100  # which the user has then asked for
-        self.unknown_index = None if is_ignored else predictor.unknown_index
+        self.unknown_index = predictor.unknown_index
 
     def take(self, module: Any, batch: Any, outputs: Any) -> Step:
         """What the step that has just run has given."""

@@ -168,8 +168,10 @@ def test_a_masked_loss_beside_unknown_rows_stops_with_advice_that_works():
     assert_same_calibration(predictor, plain(unknown_index=-1).calibrate(Z[mask], Y[mask]))
 
 
-def test_unknown_rows_can_be_ignored():
-    predictor = plain(unknown_index=-1)
+def test_unknown_rows_can_be_ignored_only_if_the_predictor_does_not_count_them():
+    with pytest.raises(ValueError, match="`ignore_index` and `unknown_index` are both -1"):
+        tacp.ConformalCallback(plain(unknown_index=-1), ignore_index=-1)
+    predictor = plain()
     validate(tacp.ConformalCallback(predictor, ignore_index=-1), Echo(), loader(Z, Y, batch_size=300))
     assert predictor.thresholds[0].item() == pytest.approx(lac_threshold(Z[Y >= 0], Y[Y >= 0]), abs=1e-6)
 
