@@ -12,6 +12,7 @@ from tacp_torch.lightning import trainer as lightning
 from tacp_torch.lightning.epochs import REMEDY, TestEpoch, ValidationEpoch
 from tacp_torch.lightning.figures import check_figures, log_coverage
 from tacp_torch.lightning.logits import Getter
+from tacp_torch.lightning.names import check_order
 from tacp_torch.lightning.reader import Reader
 from tacp_torch.lightning.samplers import Recorder, record
 from tacp_torch.lightning.trainer import Callback, LightningModule, Trainer
@@ -22,6 +23,7 @@ from tacp_torch.monitoring.columns import check_indices
 from tacp_torch.predictor import ConformalPredictor
 from tacp_torch.saving.recipes import to_recipe
 from tacp_torch.support.arguments import integer
+from tacp_torch.support.class_names import checked_names
 from tacp_torch.support.inputs import as_head
 from tacp_torch.support.warning import ConformalWarning, collected_warnings, warn
 
@@ -98,6 +100,7 @@ class ConformalCallback(Callback):
         self.head = None if head is None else as_head(head, predictor.num_classes).to("cpu", copy=True)
         self.calibration_loader = integer("calibration_loader", calibration_loader)
         if class_names is not None:
+            check_order(checked_names(class_names, predictor.num_classes), predictor.class_names, "the predictor")
             predictor.class_names = class_names
         self._address = lightning.register(self._provenance)
         self._epoch: Any = None  # the validation or test that is under way

@@ -8,7 +8,9 @@ from torch.utils._pytree import tree_leaves, tree_map_only
 
 from tacp_torch.engine.fitting.shards import Shard, from_all_ranks
 from tacp_torch.lightning.logits import SUPPLY_LOGITS
-from tacp_torch.lightning.measuring import Collector, Counts, Numbered, count_batch
+from tacp_torch.lightning.measuring import Collector, Counts, Numbered, count_batch, count_unseen
+from tacp_torch.lightning.names import compare_with_data
+from tacp_torch.lightning.omissions import Omissions, warn_of_unseen_groups
 from tacp_torch.lightning.reader import Reader, Step
 from tacp_torch.lightning.repeats import Repeats, plan_of
 from tacp_torch.lightning.trainer import Trainer, evaluation_loaders, resumes_midway, run_of
@@ -51,6 +53,8 @@ class Epoch:
         dealers = [[] if loader in self.repeats else loaders for loader, loaders in enumerate(groups)]
         self.shards = [Shard(loaders, trainer.global_rank, trainer.world_size) for loaders in dealers]
         self.readers = [reader(getattr(loaders[0], "batch_size", None)) for loaders in groups]
+        self.omissions = [Omissions(trainer, loaders) for loaders in groups]
+        self._loaders = [loader for loaders in groups for loader in loaders]
         self.weights: Checksums | None = None
         self.summary = ""  # what was read, once the epoch is finished
         self.refused = False  # the rows could not calibrate, and a warning has said why
@@ -76,6 +80,7 @@ class Epoch:
         self.classes = values.shape[-1]
         if self.head is not None:
             as_head(self.head, self.classes)
+        self.omissions[loader].ignored += (~kept).sum()
         if loader in self.repeats:
             is_first, is_fair = (_by_row(flags, kept) for flags in self.repeats[loader].next_batch(len(kept)))
             kept, columns["fair"] = kept & is_first, is_fair
@@ -86,7 +91,12 @@ class Epoch:
     def _add(self, rows: Numbered, loader: int) -> None:
         raise NotImplementedError
 
-    def _warn_of_samplers(self, kind: str) -> None:
+    def _look_over_loaders(self, kind: str) -> None:
+        """Every process must call this."""
+        for omissions in self.omissions:
+            omissions.join()
+        for own in self._loaders:
+            compare_with_data(self.predictor.class_names, own)
         for loader, repeats in self.repeats.items():
             name = f"{kind} loader {loader}" if len(self.shards) > 1 else f"the {kind} loader"
             if (finding := repeats.finding(name)) is not None:
@@ -100,6 +110,7 @@ class Epoch:
             f"{self.predictor.num_classes} classes, with a top-1 accuracy of {hits / rows:.1%}. The {kind} came from "
             f"{reader.source}, and the labels from {reader.label_source}.{missed}"
         )
+        self.summary += self.omissions[loader].in_words()
         if loader in self.repeats:
             self.summary += self.repeats[loader].in_words()
 
@@ -125,7 +136,7 @@ class ValidationEpoch(Epoch):
     def finish(self) -> dict[int, Counts]:
         """Each loader's counts. Every process must call this."""
         self._read_held()
-        self._warn_of_samplers("validation")
+        self._look_over_loaders("validation")
         ndim, scaling = self._merge(), None
         loaders = {loader: collector for loader, collector in enumerate(self.collectors) if collector.accumulator.count}
         if self.partial:
@@ -144,6 +155,7 @@ class ValidationEpoch(Epoch):
                 counts[loader] = loaders[loader].count_held_out(scaling, in_reach=False)
             elif self.weights is not None and self.provenance.mismatch(self.weights) is None:
                 counts[loader] = loaders[loader].count_all()
+                warn_of_unseen_groups(int(count_unseen(self.predictor, loaders[loader].data.groups)))
         return counts
 
     def _calibrate(self, rows: Collector, ndim: int | None) -> None:
@@ -159,6 +171,8 @@ class ValidationEpoch(Epoch):
         data, highest = rows.data, int(rows.data.labels.max())
         unknown = 0 if data.unknown is None else int(data.unknown.sum())
         self._summarise(self.source, rows.accumulator.count, int(rows.hits), unknown)
+        if not is_trial:
+            self.omissions[self.source].warn_if_sorted(data.labels)
         told = self.head is not None or "logits" in self.readers[0].getters or self.predictor.calibration.built_for
         if not told and 2 * (highest + 1) <= data.num_classes:
             warn(
@@ -189,6 +203,7 @@ class TestEpoch(Epoch):
     def __init__(self, *args: Any) -> None:
         super().__init__(*args)
         self.counts: dict[int, Counts] = {}
+        self.unseen: Tensor | int = 0  # rows of groups that had no calibration rows
         self.mismatch: str | None = None
         self.classes = self.predictor.num_classes
 
@@ -204,10 +219,11 @@ class TestEpoch(Epoch):
             rows = rows.select(rows.fair)
         if len(rows.labels):
             self.counts[loader] = count_batch(self.predictor, rows).plus(self.counts.get(loader))
+            self.unseen = self.unseen + count_unseen(self.predictor, rows.groups)
 
     def finish(self) -> dict[int, Counts]:
         self._read_held()
-        self._warn_of_samplers("test")
+        self._look_over_loaders("test")
         own = {loader: [field.cpu() for field in counts] for loader, counts in self.counts.items()}
         totals: dict[int, Counts] = {}
         for mismatch, counts in from_all_ranks((self.mismatch, own), self.trainer.world_size):
@@ -216,6 +232,7 @@ class TestEpoch(Epoch):
                 return {}
             for loader, fields in counts.items():
                 totals[loader] = Counts(*fields).plus(totals.get(loader))
+        warn_of_unseen_groups(sum(from_all_ranks(int(self.unseen), self.trainer.world_size)))
         if 0 in totals:
             self._summarise(0, int(totals[0].rows), int(totals[0].hits), int(totals[0].total[-1]))
         return totals

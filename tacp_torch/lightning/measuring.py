@@ -213,6 +213,13 @@ def count_batch(predictor: ConformalPredictor, rows: Numbered) -> Counts:
     return _count_sets(method, calibration, values, true._replace(weights=rows.weights, groups=rows.groups))
 
 
+def count_unseen(predictor: ConformalPredictor, groups: Tensor | None) -> Tensor | int:
+    """How many of the rows' `groups` had no calibration rows."""
+    if groups is None or (unseen := calibration_of(predictor).unseen(groups)) is None:
+        return 0
+    return unseen.sum()
+
+
 def _count_sets(method: Method, calibration: Calibration, values: Tensor, true: CalibrationScores) -> Counts:
     """Build the sets of `values`. The scores and ranks of `true` are not read."""
     covers, members = torch.zeros_like(true.labels, dtype=torch.bool), true.labels.new_zeros(())

@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from tacp_torch.lightning.names import check_order
 from tacp_torch.predictor import ConformalPredictor
 from tacp_torch.saving import from_bytes, to_bytes
 from tacp_torch.support.part import Part
@@ -109,6 +110,10 @@ class Provenance:
         predictor = self.predictor
         try:
             saved = from_bytes(packed.cpu().numpy().tobytes(), classes={type(part) for part in predictor.children()})
+        except (ValueError, RuntimeError):
+            return False
+        check_order(predictor.class_names, saved.class_names, "the checkpoint")
+        try:
             predictor.load_state_dict(saved.state_dict())
         except (ValueError, RuntimeError):
             return False
