@@ -20,11 +20,13 @@ from tacp_torch.lightning.watching import watch_of
 from tacp_torch.lightning.weights import CHECKPOINT_KEY, DIMENSIONS_KEY, Provenance, checksums, weights_of
 from tacp_torch.metrics.bands import bands_of, head_of
 from tacp_torch.monitoring.columns import check_indices
+from tacp_torch.monitoring.draws import draws_from_contents
+from tacp_torch.ops.draws import checked_seed
 from tacp_torch.predictor import ConformalPredictor
 from tacp_torch.saving.recipes import to_recipe
 from tacp_torch.support.arguments import integer
 from tacp_torch.support.class_names import checked_names
-from tacp_torch.support.inputs import as_head
+from tacp_torch.support.inputs import as_head, as_rows
 from tacp_torch.support.warning import ConformalWarning, collected_warnings, warn
 
 _OF_UNTRAINED_MODELS = ("chance", "shifted", "predictions", "scale", "ties", "open-gap", "large-sets", "costly-bands")
@@ -268,9 +270,10 @@ class ConformalCallback(Callback):
         logits = reader.unlabelled(module, batch, outputs, self._provenance.note["ndim"])
         self._warn_once(trainer, map(ConformalWarning, reader.doubts))
         self._predicted += 1
-        seed = hash((torch.initial_seed(), trainer.global_rank, self._predicted))
-        extras = reader.extras(module, batch, outputs, logits)
-        return self.predictor(logits, generator=torch.Generator(logits.device).manual_seed(seed), **extras)
+        seed = checked_seed(abs(hash((torch.initial_seed(), trainer.global_rank, self._predicted))))
+        values, lead = as_rows(logits, self.predictor.class_dim, self.predictor.num_classes)
+        u = draws_from_contents(values, None, seed).view(lead)  # many seed their runs alike
+        return self.predictor(logits, u, **reader.extras(module, batch, outputs, logits))
 
     def _around_results(self, trainer: Trainer, results: Callable[..., dict[str, Any]], *args: Any) -> dict[str, Any]:
         extra, note = results(*args), self._provenance.note

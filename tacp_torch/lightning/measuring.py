@@ -22,7 +22,7 @@ from tacp_torch.engine.rules.rule import Batch
 from tacp_torch.metrics import functional
 from tacp_torch.metrics.bands import NamedBands
 from tacp_torch.ops.counting import count_by, is_covered
-from tacp_torch.ops.draws import Stream, seeded_draws, subsample
+from tacp_torch.ops.draws import Stream, keys, seeded_draws, subsample
 from tacp_torch.ops.memory import chunks
 from tacp_torch.predictor import ConformalPredictor, calibrate_predictor, calibration_of, method_of
 from tacp_torch.support.class_names import checked_names
@@ -147,7 +147,9 @@ class Collector:
         data, method, usable = self.data, self._method, self._usable
         examples, place = example_of(data.ids).unique(return_inverse=True)
         everyone = torch.ones_like(examples, dtype=torch.bool)[None]
-        half = subsample(everyone, (everyone.sum(-1) + 1) // 2, data.seed, Stream.EVALUATION)[:, place]
+        # The labels make the half this data set's own, and unlike the logits keep it the same in every epoch.
+        seed = keys(torch.arange(len(place), device=place.device), data.labels, Stream.EVALUATION).sum() + data.seed
+        half = subsample(everyone, (everyone.sum(-1) + 1) // 2, seed, Stream.EVALUATION)[:, place]
         coverage = _by_class((data.scores.amin(-1) < math.inf) & self._fair, self._fair, data)
         size = torch.tensor([min(method.max_size or data.num_classes, data.num_classes), 1])
         if in_reach:

@@ -68,7 +68,11 @@ METHODS = {
 
 @pytest.mark.parametrize("method", METHODS.values(), ids=METHODS)
 def test_metrics_are_of_held_out_rows_and_the_predictor_of_all(method, device):
-    (logits, labels), (other, other_labels), half = outputs(601), outputs(200, seed=1), calibrating_half(601)
+    (logits, labels), (other, other_labels), half = (
+        outputs(601),
+        outputs(200, seed=1),
+        calibrating_half(outputs(601)[1]),
+    )
     callback = tacp.ConformalCallback(method(), head=HEAD)
     logged = validate(callback, Echo(), [loader(logits, labels, batch_size=200), loader(other, other_labels)], device)
     whole = method().calibrate(logits.to(device), labels)

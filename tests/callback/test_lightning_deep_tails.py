@@ -91,7 +91,7 @@ def test_each_method_calibrates_logs_and_is_restored(method, device, tmp_path):
 
 @pytest.mark.parametrize("method", [pooled, floored])
 def test_bands_are_measured_on_the_half_that_set_no_threshold(method):
-    half = calibrating_half(900)
+    half = calibrating_half(Y)
     expected = by_hand(method().calibrate(Z[half], Y[half])(Z[~half]), Y[~half])
     del expected["avg_size"]
     assert_logged(validate(tacp.ConformalCallback(method()), Echo(), loader(Z, Y, batch_size=300)), expected)
@@ -107,7 +107,7 @@ def test_a_band_without_rows_is_not_the_worst():
 
 def test_the_scaling_is_fitted_once_and_its_rows_are_not_counted():
     """Half of the rows would be too few to fit it, and so would the first loader's."""
-    callback, half = tacp.ConformalCallback(scaled(600)), calibrating_half(900)
+    callback, half = tacp.ConformalCallback(scaled(600)), calibrating_half(Y)
     logged = validate(callback, Echo(), loader(Z, Y, batch_size=300))
     left, logits = callback.predictor.calibration.used[0], callback.predictor.probabilities(Z).log()
     sets = floored().calibrate(logits[half & left], Y[half & left])(logits[~half & left])

@@ -56,3 +56,17 @@ def test_a_data_set_that_numbers_its_classes_otherwise_gets_a_warning(classes, w
         trainer(lac(class_names=NAMES)).validate, Echo(), DataLoader(Subset(rows, range(200)), 100)
     )
     assert ("class-order" in kinds) == warns
+
+
+def test_runs_that_are_seeded_alike_predict_with_draws_of_their_own():
+    predictor = tacp.ConformalPredictor(tacp.APS(), alpha=0.5).calibrate(Z, Y)
+
+    def sizes(top):
+        """Of sets that hold the top label if the draw is under about one half, and else nothing."""
+        torch.manual_seed(42)
+        logits = torch.tensor([top, 0, 0, 0, 0]).expand(200, K)
+        callback = tacp.ConformalCallback(predictor, predict_sets=True)
+        return trainer(callback).predict(Echo(), loader(logits, Y[:200], batch_size=200))[0].sum(1)
+
+    assert torch.equal(sizes(30.0), sizes(30.0))
+    assert (sizes(30.0) != sizes(31.0)).float().mean() > 0.3

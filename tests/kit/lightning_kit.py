@@ -11,7 +11,7 @@ from torch.nn import functional
 from torch.utils.data import DataLoader, TensorDataset
 
 import tacp_torch as tacp
-from tacp_torch.ops.draws import Stream, subsample
+from tacp_torch.ops.draws import Stream, keys, subsample
 
 K, FEATURES = 5, 6
 COUNTS = [50, 25, 12, 8, 5]
@@ -124,8 +124,10 @@ def kinds_of_warning(run, *args):
     return [item.message.kind for item in caught if item.category is tacp.ConformalWarning]
 
 
-def calibrating_half(n):
-    return subsample(torch.ones(1, n, dtype=torch.bool), torch.tensor([(n + 1) // 2]), 0, Stream.EVALUATION)[0]
+def calibrating_half(labels):
+    n = len(labels)
+    seed = keys(torch.arange(n), labels.clamp(min=0), Stream.EVALUATION).sum()
+    return subsample(torch.ones(1, n, dtype=torch.bool), torch.tensor([(n + 1) // 2]), seed, Stream.EVALUATION)[0]
 
 
 def lac_threshold(logits, labels):
