@@ -1,6 +1,7 @@
 """From a predictor and new rows to a report."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from torch import Tensor
@@ -12,6 +13,7 @@ from tacp_torch.monitoring.drift_rows import drift_of
 from tacp_torch.monitoring.observing import Observed, observe_logits
 from tacp_torch.monitoring.omissions import omitted_by_cut, omitted_from_coverage
 from tacp_torch.monitoring.report import Audit, SetSizes, WeakClass
+from tacp_torch.monitoring.served import are_sets, observe_sets
 from tacp_torch.ops.draws import checked_seed
 from tacp_torch.predictor import ConformalPredictor
 from tacp_torch.support.warning import warn
@@ -22,9 +24,10 @@ _WEAK_CLASSES = 5
 
 def audit(
     predictor: ConformalPredictor,
-    logits: Tensor,
+    logits: Tensor | None = None,
     labels: Tensor | None = None,
     *,
+    sets: Tensor | Sequence[Any] | None = None,
     u: Tensor | None = None,
     weights: Tensor | None = None,
     groups: Tensor | None = None,
@@ -46,8 +49,10 @@ def audit(
     If rows were cut to their top k entries, only what no hidden values could explain is a finding.
 
     Args:
+        sets: Those that were served, by any runtime: bool or 0/1 in the shape of the logits, or lists of labels as
+            `label_lists` gives them. The promises are then tested on these. Only drift needs `logits` too.
         u: The draws with which the sets were served. By default they are a hash of `seed` and the rows.
-        weights, groups: One for each example, if and only if the calibration rows had them.
+        weights, groups: One for each example, if and only if the calibration rows had them. `sets` need no weights.
         group_names: What to call the groups in the report, by their number.
         ignore_index: The label of padding, or of rows that nobody labelled. The promises are tested on the others.
             Such rows count for drift if `logits` are `[N, K]` and they look like the labelled ones, unlike padding.
@@ -60,17 +65,19 @@ def audit(
     >>> logits, labels = data.logits[1000:], data.labels[1000:]
     >>> audit(predictor, logits, labels).ok, audit(predictor, 2 * logits, labels).ok
     (True, False)
+    >>> audit(predictor, labels=labels, sets=predictor(logits)).ok
+    True
     """
     given = Given(labels, u, weights, groups, ignore_index, unknown_index)
-    return audit_rows(predictor, logits, given, group_names or {}, seed)
+    return audit_rows(predictor, logits, sets, given, group_names or {}, seed)
 
 
 def audit_rows(
-    predictor: ConformalPredictor, logits: Tensor, given: Given, group_names: Mapping[int, str], seed: int
+    predictor: ConformalPredictor, logits: Any, sets: Any, given: Given, group_names: Mapping[int, str], seed: int
 ) -> Audit:
     """`audit`, for a caller that may know more of the rows than its arguments can say."""
     _check_predictor(predictor)
-    rows = observe_logits(predictor, logits, given, checked_seed(seed))
+    rows = _observe(predictor, logits, sets, given, checked_seed(seed))
     classes = predictor.thresholds.shape[-1]
     class_names = predictor.class_names or [str(index) for index in range(classes)]
     ids = [] if predictor.group_ids is None else predictor.group_ids.tolist()
@@ -81,14 +88,14 @@ def audit_rows(
         tally = _tally(rows, rows.possibly_covered, shape)
         names = [str(group_names.get(number, number)) for number in ids]
         coverage = check_coverage(predictor, tally, class_names, names, _RISK)
-        if rows.cut is not None:
+        if rows.cut is not None and sets is None:
             worst = check_coverage(predictor, _tally(rows, rows.surely_covered, shape), class_names, names, _RISK)
             coverage = list(map(_unless_hidden, coverage, worst))
         weak = _weak_classes(tally, class_names, predictor.alpha)
     drift, omitted_from_drift = drift_of(predictor, rows, class_names, given.may_be_padding, _RISK)
     omissions = [
         *omitted_from_coverage(predictor, tally, coverage, rows.ignored),
-        *omitted_by_cut(rows, predictor.inputs == "probs", coverage),
+        *omitted_by_cut(rows, predictor.inputs == "probs", coverage, has_sets=sets is not None),
         *omitted_from_drift,
     ]
 
@@ -116,6 +123,25 @@ def _check_predictor(predictor: ConformalPredictor) -> None:
         )
     if predictor.thresholds.ndim > (1 if predictor.group_ids is None else 2):
         raise ValueError("The predictor holds a batch of trials. Calibrate it without `mask`, then audit it.")
+
+
+def _observe(predictor: ConformalPredictor, logits: Any, sets: Any, given: Given, seed: int) -> Observed:
+    if logits is None and sets is None:
+        raise TypeError("An audit needs `logits`, or the `sets` that were served. Pass either or both.")
+    if sets is None and are_sets(predictor, logits):
+        return observe_sets(predictor, logits, given)
+    if sets is None:
+        return observe_logits(predictor, logits, given, seed)
+
+    served = observe_sets(predictor, sets, given)
+    if logits is None:
+        return served
+    if predictor.needs_weights and given.weights is None:  # which only the sets that are not used would depend on
+        given = given._replace(weights=1.0)
+    own = observe_logits(predictor, logits, given, seed)
+    if len(own.sizes) != len(served.sizes):
+        raise ValueError(f"There are {len(served.sizes):,} `sets` for {len(own.sizes):,} rows. Give one for each.")
+    return served._replace(looks=own.looks, unlabelled=own.unlabelled, cut=own.cut)
 
 
 def _tally(rows: Observed, covered: Tensor | None, shape: tuple[int, int]) -> Tally:

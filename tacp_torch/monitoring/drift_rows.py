@@ -20,7 +20,9 @@ def drift_of(
 ) -> tuple[list[DriftCheck], list[Omission]]:
     """The checks, of which chance alone flags any with at most that `risk`; and what they leave out."""
     before = predictor.calibration.row_summary
-    if before is None or rows.looks is None:
+    if rows.looks is None:
+        return [], [Omission("drift", "Drift was not tested, since it shows in the logits and not in the sets.")]
+    if before is None:
         return [], [_why_not(predictor)]
     looks = rows.looks
     omissions: list[Omission] = []

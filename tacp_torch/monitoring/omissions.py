@@ -56,10 +56,15 @@ def omitted_from_coverage(
         yield Omission(f"{absent:,} of the classes, for lack of rows")
 
 
-def omitted_by_cut(rows: Observed, are_probs: bool, checks: Sequence[CoverageCheck]) -> Iterator[Omission]:
+def omitted_by_cut(
+    rows: Observed, are_probs: bool, checks: Sequence[CoverageCheck], *, has_sets: bool
+) -> Iterator[Omission]:
     if rows.cut is None:
         return
     note = f"{rows.cut.in_words(are_probs)} Only what no hidden values could explain is a finding."
+    if has_sets:
+        yield Omission("", note)
+        return
     if rows.covered is None:
         note += " Set sizes are those of the cut rows."
     else:

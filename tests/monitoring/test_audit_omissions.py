@@ -70,7 +70,7 @@ def test_padding_is_no_drift(padding, shape):
 
 def test_rows_that_are_known_to_be_requests_count_although_they_differ():
     logits = torch.cat([LOGITS[:1000], LOGITS[1000:] / 2])
-    report = audit_rows(LAC, logits, Given(first_labels(1000), ignore_index=-100, may_be_padding=False), {}, 0)
+    report = audit_rows(LAC, logits, None, Given(first_labels(1000), ignore_index=-100, may_be_padding=False), {}, 0)
     assert report.drifted
     assert "may be no random sample" in text_of(report)
 

@@ -25,7 +25,7 @@ def run(args: argparse.Namespace) -> Audit:
     outputs, predictor.class_names = load_matching_outputs(args, predictor, drop_padding=True)
     report_reading(args, outputs)
     given = _given(args, outputs.labels, outputs.weights, outputs.groups)
-    report = audit_rows(predictor, outputs.logits, given, outputs.group_names or {}, args.seed)
+    report = audit_rows(predictor, outputs.logits, None, given, outputs.group_names or {}, args.seed)
 
     as_json = json.dumps(report.to_dict(), indent=2)
     if args.json not in (None, "-"):
