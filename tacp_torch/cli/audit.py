@@ -1,11 +1,11 @@
-"""`tacp audit`: from a predictor and a file of new rows to a verdict."""
+"""`tacp audit`: from a predictor and a file of new rows, or of their sets, to a verdict."""
 
 import argparse
 
 from tacp_torch.cli.inputs import add_input_arguments, add_shift_arguments, input_files
 from tacp_torch.cli.options import PATH, SEED, add_predictor_arguments, check_inputs, check_outputs
 
-HELP = "Test new rows for drift and, with labels, each promise. A finding gives the exit status 3."
+HELP = "Test new rows, or their sets from `tacp predict`, against each promise and for drift. A finding exits with 3."
 EXAMPLE = "tacp audit predictor.tacp march.npz --json audit.json --plot audit.png"
 
 FINDING = 3

@@ -59,6 +59,7 @@ class Audit:
         notes: Why something could not be tested, and what else bears on the verdict.
         untested: A few words for each thing that `ok` says nothing of, such as a band with too few rows.
         ignored_rows: How many rows had `ignore_index` for a label, or in a file none.
+        padding_rows: How many further rows a file labelled -100, which `tacp audit` leaves out altogether.
     """
 
     rows: int
@@ -70,6 +71,7 @@ class Audit:
     notes: Sequence[str]
     untested: Sequence[str] = ()
     ignored_rows: int = 0
+    padding_rows: int = 0
 
     @property
     def ok(self) -> bool:
@@ -119,7 +121,7 @@ class Audit:
             name: [line._asdict() for line in getattr(self, name)] for name in ("coverage", "worst_classes", "drift")
         }
         about = {"rows": self.rows, "guarantee": self.guarantee, "notes": list(self.notes)}
-        about |= {"untested": list(self.untested), "ignored_rows": self.ignored_rows}
+        about |= {"untested": list(self.untested), "ignored_rows": self.ignored_rows, "padding_rows": self.padding_rows}
         return verdicts | about | tables | {"sizes": self.sizes._asdict()}
 
     def __repr__(self) -> str:
