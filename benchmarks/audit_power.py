@@ -1,6 +1,6 @@
 """Measure how often an audit raises an alarm: on exchangeable rows, and on real logits with a simulated shift.
 
-python benchmarks/audit_power.py [--repeats 300] [--only false-alarms | power]
+python benchmarks/audit_power.py [--repeats 300] [--only false-alarms | power | picked-labels]
 """
 
 import argparse
@@ -30,6 +30,13 @@ METHODS: dict[str, Callable[[Tensor], tacp.ConformalPredictor]] = {
     "PartialPooling, tied": lambda counts: tacp.for_long_tail(counts),
     "CoverageFloor, scaled": lambda counts: tacp.for_long_tail(counts, floor=0.7, scaling=tacp.ClassScaling(counts)),
     "Tuned sTACP, reuse": lambda counts: tacp.ConformalPredictor(tacp.LAC(), tacp.SoftTACP(counts), tuning="reuse"),
+}
+
+PICKED_FROM: dict[str, Callable[[Tensor], tacp.ConformalPredictor]] = {
+    "for_long_tail": lambda counts: tacp.for_long_tail(counts),
+    "APS": lambda counts: tacp.ConformalPredictor(tacp.APS()),
+    "Classwise": lambda counts: tacp.ConformalPredictor(tacp.LAC(), quantile=tacp.Classwise()),
+    "TACP, holdout": lambda counts: tacp.ConformalPredictor(tacp.LAC(), tacp.TACP(counts)),
 }
 
 SHIFTS: dict[str, Callable[[Tensor, Tensor], Tensor]] = {
@@ -72,6 +79,26 @@ def power(repeats: int) -> None:
     print_table(columns, list(SHIFTS), found / repeats)
 
 
+def picked_labels(repeats: int) -> None:
+    """Each repeat resamples the embedded logits. Of the rows whose label is not in their set, some stay unlabelled."""
+    data = example_outputs()
+    cases = [(rows, share) for share in (1.0, 0.5, 0.0) for rows in (100, 1000)]  # the share of the misses labelled
+    warned = torch.zeros(len(PICKED_FROM), len(cases))
+    for seed in range(repeats):
+        generator = torch.Generator().manual_seed(seed)
+        old, new = torch.randint(len(data.labels), (2, 2000), generator=generator)
+        logits, labels = data.logits[new], data.labels[new]
+        for place, build in enumerate(PICKED_FROM.values()):
+            predictor = build(data.class_counts).calibrate(data.logits[old], data.labels[old])
+            sets = predictor(logits, generator=generator)
+            covered, luck = sets[range(len(new)), labels], torch.rand(len(new), generator=generator)
+            for column, (count, share) in enumerate(cases):
+                rows = (covered | (luck < share)).nonzero()[:count, 0]
+                warned[place, column] += tacp.audit(predictor, labels=labels[rows], sets=sets[rows]).picked_labels
+    columns = [f"{rows:,} rows, {share:.0%} of misses labelled" for rows, share in cases]
+    print_table(["Warns of picked labels", *columns], list(PICKED_FROM), warned / repeats)
+
+
 def print_table(columns: Sequence[str], names: Sequence[str], shares: Tensor) -> None:
     print(f"\n| {' | '.join(columns)} |\n|---|{'--:|' * shares.shape[1]}")
     for name, row in zip(names, shares.tolist(), strict=True):
@@ -79,10 +106,10 @@ def print_table(columns: Sequence[str], names: Sequence[str], shares: Tensor) ->
 
 
 def main(argv: Sequence[str] | None = None) -> None:
-    studies = {"false-alarms": false_alarms, "power": power}
+    studies = {"false-alarms": false_alarms, "power": power, "picked-labels": picked_labels}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--repeats", type=int, default=300, help="audits for each figure")
-    parser.add_argument("--only", choices=list(studies), help="run one of the two studies")
+    parser.add_argument("--only", choices=list(studies), help="run one of the studies")
     args = parser.parse_args(argv)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", tacp.ConformalWarning)  # of the ties, which are meant

@@ -6,17 +6,18 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from tacp_torch.engine.diagnostics.feedback import own_misses, picked_labels
 from tacp_torch.monitoring.chance import interval
 from tacp_torch.monitoring.columns import Given
 from tacp_torch.monitoring.coverage import CoverageCheck, Tally, check_coverage
 from tacp_torch.monitoring.drift_rows import drift_of
 from tacp_torch.monitoring.observing import Observed, observe_logits
-from tacp_torch.monitoring.omissions import omitted_by_cut, omitted_from_coverage
+from tacp_torch.monitoring.omissions import Omission, omitted_by_cut, omitted_from_coverage
 from tacp_torch.monitoring.report import Audit, SetSizes, WeakClass
 from tacp_torch.monitoring.served import are_sets, observe_sets
 from tacp_torch.ops.draws import checked_seed
-from tacp_torch.predictor import ConformalPredictor
-from tacp_torch.support.warning import warn
+from tacp_torch.predictor import ConformalPredictor, calibration_of
+from tacp_torch.support.warning import ConformalWarning, warn
 
 _RISK = 0.015  # of a false alarm: once for the promises, and once for drift
 _WEAK_CLASSES = 5
@@ -47,6 +48,9 @@ def audit(
     promises and drift are each tested at 1.5%, with Bonferroni's correction, which leaves room for that approximation.
 
     If rows were cut to their top k entries, only what no hidden values could explain is a finding.
+
+    Labels that people picked from the served sets hide the misses. If these rows have fewer than the calibration rows,
+    by Fisher's test at 0.1%, a warning says so. A better model does the same, so `ok` is unchanged.
 
     Args:
         sets: Those that were served, by any runtime: bool or 0/1 in the shape of the logits, or lists of labels as
@@ -98,6 +102,10 @@ def audit_rows(
         *omitted_by_cut(rows, predictor.inputs == "probs", coverage, has_sets=sets is not None),
         *omitted_from_drift,
     ]
+    picked = _picked(predictor, rows)
+    if picked is not None:
+        omissions.append(Omission("any misses that picked labels hide", picked.cause))
+        warn(picked)
 
     report = Audit(
         rows=len(rows.sizes),
@@ -109,6 +117,7 @@ def audit_rows(
         notes=[omission.note for omission in omissions if omission.note],
         untested=[omission.what for omission in omissions if omission.what],
         ignored_rows=rows.ignored,
+        picked_labels=picked is not None,
     )
     if not report.tested:
         warn("The audit could test nothing, so its `ok` means nothing.", report.advice, kind="idle-audit")
@@ -142,6 +151,13 @@ def _observe(predictor: ConformalPredictor, logits: Any, sets: Any, given: Given
     if len(own.sizes) != len(served.sizes):
         raise ValueError(f"There are {len(served.sizes):,} `sets` for {len(own.sizes):,} rows. Give one for each.")
     return served._replace(looks=own.looks, unlabelled=own.unlabelled, cut=own.cut)
+
+
+def _picked(predictor: ConformalPredictor, rows: Observed) -> ConformalWarning | None:
+    if rows.surely_covered is None:
+        return None
+    misses = int((~rows.surely_covered).sum())
+    return picked_labels(misses, len(rows.surely_covered), *own_misses(calibration_of(predictor)))
 
 
 def _tally(rows: Observed, covered: Tensor | None, shape: tuple[int, int]) -> Tally:

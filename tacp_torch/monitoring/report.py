@@ -60,6 +60,7 @@ class Audit:
         untested: A few words for each thing that `ok` says nothing of, such as a band with too few rows.
         ignored_rows: How many rows had `ignore_index` for a label, or in a file none.
         padding_rows: How many further rows a file labelled -100, which `tacp audit` leaves out altogether.
+        picked_labels: Whether so few rows are missed that their labels may have been picked from the served sets.
     """
 
     rows: int
@@ -72,6 +73,7 @@ class Audit:
     untested: Sequence[str] = ()
     ignored_rows: int = 0
     padding_rows: int = 0
+    picked_labels: bool = False
 
     @property
     def ok(self) -> bool:
@@ -97,6 +99,10 @@ class Audit:
     @property
     def advice(self) -> str:
         """What to do."""
+        none_missed = bool(self.coverage) and self.coverage[0].coverage == 1  # perhaps of too few rows to tell
+        if self.picked_labels or (self.drifted and none_missed):
+            advice = "Label a random sample in full, without a look at the sets, and audit that in place of these rows."
+            return advice if self.ok else f"Check {_SAME_MODEL}. {advice}"
         if self.broken:
             return f"Check {_SAME_MODEL}. If they are, calibrate again on recent labelled rows."
         if self.drifted and not self.coverage:
@@ -116,7 +122,9 @@ class Audit:
 
     def to_dict(self) -> dict[str, Any]:
         """All of the report, as values that `json.dumps` takes."""
-        verdicts = {name: getattr(self, name) for name in ("ok", "tested", "broken", "drifted", "advice")}
+        verdicts = {
+            name: getattr(self, name) for name in ("ok", "tested", "broken", "drifted", "picked_labels", "advice")
+        }
         tables = {
             name: [line._asdict() for line in getattr(self, name)] for name in ("coverage", "worst_classes", "drift")
         }
