@@ -39,5 +39,6 @@ def test_public_names_are_documented_and_take_defaults_by_keyword(name):
     if name not in ("ConformalWarning", "Rows", "TrialResult", "TrueScores"):  # which users do not build
         parameters = inspect.signature(value).parameters.values()
         loose = [p.name for p in parameters if p.default is not p.empty and p.kind is not p.KEYWORD_ONLY]
-        allowed = {"ConformalPredictor": ["penalty", "quantile"], "frequency_bands": ["bands"], "audit": ["labels"]}
+        allowed = {"ConformalPredictor": ["penalty", "quantile"], "frequency_bands": ["bands"]}
+        allowed["audit"] = ["logits", "labels"]
         assert loose == allowed.get(name, [])
