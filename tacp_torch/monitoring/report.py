@@ -2,7 +2,7 @@
 
 import textwrap
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import Any, NamedTuple
 
 from tacp_torch.monitoring.coverage import CoverageCheck
@@ -70,6 +70,7 @@ class Audit:
     sizes: SetSizes
     drift: Sequence[DriftCheck]
     notes: Sequence[str]
+    _: KW_ONLY
     untested: Sequence[str] = ()
     ignored_rows: int = 0
     padding_rows: int = 0
