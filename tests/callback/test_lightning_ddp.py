@@ -154,7 +154,7 @@ def work(rank, folder, port):
             run.fit(model, loader(*outputs(8)), batches(rank))
         metrics = conformal(run.callback_metrics)
         run.validate(model, batches(rank), verbose=False)
-        assert conformal(run.callback_metrics) == metrics
+        torch.testing.assert_close(conformal(run.callback_metrics), metrics, rtol=0, atol=0, equal_nan=True)
         run.test(model, batches(rank), verbose=False)
         callback.predictor.save(folder / f"{name}{rank}")
         results[name] = metrics | conformal(run.callback_metrics), [str(item.message) for item in caught]
