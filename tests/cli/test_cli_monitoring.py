@@ -132,7 +132,8 @@ def test_the_commands_take_the_label_of_unknown_classes_from_the_predictor(run):
 def test_an_audit_leaves_padding_out(run, predictor):
     np.savez("padded.npz", logits=FALLEN, labels=LABELS.where(torch.arange(1000) >= 200, -100))
     printed = run("audit p.tacp padded.npz --json", 3)
-    assert json.loads(printed.out) == tacp.audit(predictor, FALLEN[200:], LABELS[200:]).to_dict()
+    left_out = {"padding_rows": 200, "untested": ["200 rows labelled -100 as padding"]}
+    assert json.loads(printed.out) == tacp.audit(predictor, FALLEN[200:], LABELS[200:]).to_dict() | left_out
     assert "Left out 200 of 1,000 rows" in printed.err
     assert "Coverage leaves out 200 rows" in run("predict p.tacp padded.npz").err
 

@@ -52,7 +52,7 @@ def _audit_logits(args: argparse.Namespace, predictor: ConformalPredictor) -> Au
     report_reading(args, outputs)
     given = _given(args, outputs.labels, outputs.weights, outputs.groups)
     report = audit_rows(predictor, outputs.logits, None, given, outputs.group_names or {}, args.seed)
-    return report
+    return _less_padding(report, outputs.padding_rows)
 
 
 def _less_padding(report: Audit, rows: int) -> Audit:
