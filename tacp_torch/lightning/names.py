@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from tacp_torch.files.names import misplaced
+from tacp_torch.support.class_names import misplaced
 from tacp_torch.support.messages import ConformalError
 from tacp_torch.support.warning import warn
 

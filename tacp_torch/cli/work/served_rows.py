@@ -14,13 +14,14 @@ from tacp_torch.cli import terminal
 from tacp_torch.cli.parts import flag
 from tacp_torch.cli.work.served_sets import ServedSets
 from tacp_torch.files.labels import as_labels, may_be_labels, pick_labels
-from tacp_torch.files.names import GROUPS, IDS, LABELS, NAMES, folded, listing, misplaced
+from tacp_torch.files.names import GROUPS, IDS, LABELS, NAMES, listing
 from tacp_torch.files.side_files import read_labels, read_per_class
 from tacp_torch.files.table import as_number, is_number, without_zero_decimals
 from tacp_torch.files.values import PADDING, Classes, as_array, as_groups, as_names, as_texts
 from tacp_torch.monitoring.columns import Given
 from tacp_torch.monitoring.served import members_of_lists
 from tacp_torch.predictor import ConformalPredictor
+from tacp_torch.support.class_names import folded, misplaced
 from tacp_torch.support.messages import ConformalError
 
 _BLANK = re.compile(r"|nan|#?n/?a|<na>|null|none")
