@@ -19,14 +19,13 @@ from tacp_torch.lightning.trainer import Callback, LightningModule, Trainer
 from tacp_torch.lightning.watching import watch_of
 from tacp_torch.lightning.weights import CHECKPOINT_KEY, DIMENSIONS_KEY, Provenance, checksums, weights_of
 from tacp_torch.metrics.bands import bands_of, head_of
-from tacp_torch.monitoring.columns import check_indices
 from tacp_torch.monitoring.draws import draws_from_contents
 from tacp_torch.ops.draws import checked_seed
 from tacp_torch.predictor import ConformalPredictor
 from tacp_torch.saving.recipes import to_recipe
 from tacp_torch.support.arguments import integer
 from tacp_torch.support.class_names import checked_names
-from tacp_torch.support.inputs import as_head, as_rows
+from tacp_torch.support.inputs import as_head, as_rows, check_special_labels
 from tacp_torch.support.warning import ConformalWarning, collected_warnings, warn
 
 _OF_UNTRAINED_MODELS = ("chance", "shifted", "predictions", "scale", "ties", "open-gap", "large-sets", "costly-bands")
@@ -206,7 +205,7 @@ class ConformalCallback(Callback):
 
     def _reader(self, batch_size: int | None = None) -> Reader:
         if self.ignore_index != -100:  # the default, which gives way to the predictor's
-            check_indices(self.ignore_index, self.predictor.unknown_index)
+            check_special_labels(self.ignore_index, self.predictor.unknown_index)
         getters = {name: getattr(self, f"get_{name}", None) for name in ("logits", "labels", "weights", "groups")}
         given = {name: getter for name, getter in getters.items() if getter is not None}
         return Reader(self.predictor, given, self.ignore_index, batch_size)

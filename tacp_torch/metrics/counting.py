@@ -10,6 +10,7 @@ from torch import Tensor
 from tacp_torch.metrics.plotting import plot_metric
 from tacp_torch.ops.counting import is_covered
 from tacp_torch.support.extras import require
+from tacp_torch.support.inputs import check_special_labels
 
 if TYPE_CHECKING:
     from torchmetrics import Metric
@@ -56,11 +57,7 @@ class SetMetric(Metric):
         for option, index in (("ignore_index", ignore_index), ("unknown_index", unknown_index)):
             if index is not None and not isinstance(index, int):
                 raise TypeError(f"`{option}` must be one integer or None, but got {index!r}.")
-        if unknown_index is not None and unknown_index == ignore_index:
-            raise ValueError(
-                f"`ignore_index` and `unknown_index` are both {ignore_index}, but a row is either left out or a miss. "
-                "Give the two kinds of row different labels."
-            )
+        check_special_labels(ignore_index, unknown_index)
         self.validate_args = validate_args
         self.ignore_index = ignore_index
         self.unknown_index = unknown_index

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from tacp_torch.engine.rules.wrappers import locate
 from tacp_torch.predictor import ConformalPredictor
-from tacp_torch.support.inputs import as_draws, check_labels, labelled_rows
+from tacp_torch.support.inputs import as_draws, check_labels, check_special_labels, labelled_rows
 from tacp_torch.support.messages import Argument, ConformalError, Message
 from tacp_torch.support.rowwise import as_groups, as_weights, check_given
 
@@ -41,18 +41,6 @@ class Columns(NamedTuple):
 
     def select(self, rows: Tensor | slice) -> "Columns":
         return Columns._make(None if column is None else column[rows] for column in self)
-
-
-def check_indices(ignore_index: int | None, unknown_index: int | None) -> None:
-    if unknown_index is not None and unknown_index == ignore_index:
-        cause = Message(
-            Argument("ignore_index"),
-            " and ",
-            Argument("unknown_index"),
-            f" are both {ignore_index}, but a row is either left out or a miss.",
-        )
-        remedy = "Give the two kinds of row different labels, or drop `ignore_index`."
-        raise ConformalError(cause, remedy, kind="unknown-is-ignored")
 
 
 def read_columns(
@@ -96,7 +84,7 @@ def _with_checked_indices(predictor: ConformalPredictor, given: Given) -> Given:
     if unknown_index is not None and 0 <= unknown_index < predictor.thresholds.shape[-1]:
         cause = Message(Argument("unknown_index", unknown_index), " is one of the model's classes.")
         raise ConformalError(cause, "Use a label such as -1.", kind="unknown-is-a-class")
-    check_indices(given.ignore_index, unknown_index)
+    check_special_labels(given.ignore_index, unknown_index)
     return given._replace(unknown_index=unknown_index)
 
 

@@ -156,11 +156,14 @@ def as_true_scores(
 
 
 def check_special_labels(ignore_index: int | None, unknown_index: int | None) -> None:
-    if unknown_index is not None and isinstance(ignore_index, Integral) and ignore_index == unknown_index:
-        raise ValueError(
-            f"`ignore_index` and `unknown_index` are both {ignore_index}, but a row is either left out or a miss. "
-            "Give the two kinds of row different labels."
+    if isinstance(ignore_index, Integral) and ignore_index == unknown_index:
+        cause = Message(
+            "`ignore_index` and ",
+            Argument("unknown_index"),
+            f" are both {ignore_index}, but a row is either left out or a miss.",
         )
+        remedy = "Give the two kinds of row different labels, or drop `ignore_index`."
+        raise ConformalError(cause, remedy, kind="unknown-is-ignored")
 
 
 def labelled_rows(labels: Tensor, ignore_index: int | None) -> Tensor | slice:
