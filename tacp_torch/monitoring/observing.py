@@ -11,8 +11,8 @@ from tacp_torch.monitoring.cuts import Cut, completions, find_cut, fullest, with
 from tacp_torch.monitoring.draws import draws_from_contents
 from tacp_torch.ops.counting import is_covered
 from tacp_torch.ops.rows import broken
-from tacp_torch.predictor import ConformalPredictor
-from tacp_torch.support.inputs import as_labelled_rows, as_rows, as_tensor, check_values, not_probabilities
+from tacp_torch.predictor import ConformalPredictor, as_logits
+from tacp_torch.support.inputs import as_labelled_rows, as_rows, check_values, not_probabilities
 from tacp_torch.support.part import replica
 
 _CHUNK = 2**22  # logits measured at a time
@@ -46,9 +46,9 @@ class Observed(NamedTuple):
 def observe_logits(predictor: ConformalPredictor, logits: Any, given: Given, seed: int) -> Observed:
     """Build the rows' sets, as serving does."""
     classes, are_probs = predictor.thresholds.shape[-1], predictor.inputs == "probs"
-    labels = None
+    logits, labels = as_logits(predictor, logits), None
     if given.labels is None:
-        values, lead = as_rows(as_tensor("logits", logits), predictor.class_dim, classes)
+        values, lead = as_rows(logits, predictor.class_dim, classes)
     else:
         values, labels, lead = as_labelled_rows(logits, given.labels, predictor.class_dim, classes)
     columns = read_columns(predictor, given, labels, lead, values)

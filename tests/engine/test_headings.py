@@ -112,6 +112,7 @@ SPLITS = tacp.random_splits(400, trials=2)
         lambda: tacp.run_trials(lac(class_names=NAMES), SORTED, Y, SPLITS),
         lambda: tacp.run_trials(lac(), FRAME, Y, SPLITS, class_counts=BY_NAME),
         lambda: tacp.compare(FRAME, Y, class_counts=BY_NAME),
+        lambda: tacp.audit(lac().calibrate(FRAME, Y), SORTED, Y),
         lambda: tacp.estimate_prior(FRAME, Y, SORTED),
     ],
 )
