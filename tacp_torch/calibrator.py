@@ -18,7 +18,14 @@ from tacp_torch.engine.method import Method
 from tacp_torch.engine.storage.calibrators import accumulator_state, from_early_release, split_state
 from tacp_torch.engine.storage.notes import Notes, checksum
 from tacp_torch.ops.draws import seed_from
-from tacp_torch.predictor import ConformalPredictor, calibrate_predictor, calibration_of, checked_headings, method_of
+from tacp_torch.predictor import (
+    ConformalPredictor,
+    calibrate_predictor,
+    calibration_of,
+    checked_headings,
+    method_of,
+    warn_of_picked_labels,
+)
 from tacp_torch.support.arguments import integer
 from tacp_torch.support.class_names import checked_names
 from tacp_torch.support.headings import Names, check_one_order
@@ -121,6 +128,7 @@ class Calibrator(Generic[Predictor]):
             self._shard.compare()
             whole = self.joined(self._shard, self.predictor.calibration.limits.device)
         data = whole.scores()
+        warn_of_picked_labels(self.predictor if self._earlier is None else self._earlier, data)
         if self._earlier is None:
             calibrate_predictor(self.predictor, data, self._within_window(data), headings=self._headings)
         else:

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from tacp_torch.engine.calibrating import at_another_alpha, calibrate
 from tacp_torch.engine.combinations import check_options, check_parts
+from tacp_torch.engine.diagnostics.feedback import picked_since
 from tacp_torch.engine.diagnostics.row_summary import row_summary
 from tacp_torch.engine.fitting.accumulator import Accumulator
 from tacp_torch.engine.fitting.calibration_scores import CalibrationScores
@@ -49,6 +50,7 @@ from tacp_torch.support.inputs import (
 )
 from tacp_torch.support.messages import Message
 from tacp_torch.support.part import Part, indexes_given, moved_to, override_argument, replica
+from tacp_torch.support.warning import warn
 
 
 class ConformalPredictor(Part):
@@ -195,6 +197,8 @@ class ConformalPredictor(Part):
             mask = as_mask("mask", mask, lead, data.u.device)[:, kept]
             if self.validate_args:
                 check_trials_have("mask", mask, "calibration")
+        if mask is None:
+            warn_of_picked_labels(self, data)
         calibrate_predictor(self, data, mask, batched=batched, headings=headings)
         return self
 
@@ -543,6 +547,14 @@ def calibrate_predictor(
     calibration = calibrate(method, *with_scaling(method, data, mask))
     summary = None if batched else row_summary(data, mask[0], calibration.group_ids, method.are_probs)
     predictor.calibration.keep(calibration, batched, Notes(summary, headings))
+
+
+def warn_of_picked_labels(predictor: ConformalPredictor, data: CalibrationScores) -> None:
+    """Before a calibrated `predictor` takes the new rows `data`. The callback never asks: models get better."""
+    if predictor.validate_args and predictor.is_calibrated:
+        finding = picked_since(calibration_of(moved_to(predictor, data.u.device)), data)
+        if finding is not None:
+            warn(finding)
 
 
 def for_long_tail(

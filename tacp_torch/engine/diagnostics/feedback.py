@@ -8,6 +8,8 @@ rows. α is no yardstick, since conservative methods stay under it on fair rows.
 import torch
 from torch import Tensor
 
+from tacp_torch.engine.fitting.calibration_scores import CalibrationScores, score_rows
+from tacp_torch.engine.fitting.sample import rows_to_keep
 from tacp_torch.engine.rules.calibration import Calibration
 from tacp_torch.ops.memory import chunks
 from tacp_torch.scores.scorer import SLACK
@@ -31,6 +33,34 @@ def picked_labels(misses: int, rows: int, own_misses: int, own_rows: int) -> Con
         "Label a random sample in full, without a look at the sets.",
         kind="picked-labels",
     )
+
+
+def picked_since(served: Calibration, data: CalibrationScores) -> ConformalWarning | None:
+    """`picked_labels` for the rows of a new calibration, if the one that was `served` until now could have had them."""
+    kept = served.kept
+    alike = (data.weights is None) == (kept.weights is None) and (data.groups is None) == (kept.groups is None)
+    if not alike or len(kept.used) > 1 or data.num_classes != kept.num_classes:
+        return None
+    if served.scaling is not None:  # the new rows may have been scored under another, or none yet
+        if data.sample is None:
+            return None
+        values, place = data.sampled(rows_to_keep(data.num_classes))
+        own = data.select(place)._replace(scaling=served.scaling)
+        data = score_rows(served.method, values, own, own.ids)
+    unseen = served.unseen(data.groups)
+    if unseen is not None:
+        data = data.select(~unseen[:, 0])
+
+    misses = 0
+    for part in chunks(len(data.labels), 48 * served.thresholds.values.shape[-1], data.labels):
+        rows = data.select(part)
+        missed = rows.missed(served.rule.kernel_for(rows.weights, rows.groups).definition)[0]
+        if not served.method.allow_empty:
+            missed &= rows.ranks > 1
+        if rows.unknown is not None:
+            missed |= rows.unknown
+        misses += int(missed.sum())
+    return picked_labels(misses, len(data.labels), *own_misses(served))
 
 
 def _chance_of_so_few(misses: int, rows: int, own_misses: int, own_rows: int) -> float:
