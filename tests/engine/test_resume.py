@@ -175,6 +175,7 @@ def test_the_drift_baseline_follows_the_rows_that_are_kept():
 
     def accuracy_and_flag(predictor):
         summary, _, of_youngest = predictor.calibration.notes
+        assert of_youngest == any("youngest" in note for note in tacp.audit(predictor, Z[:100]).notes)
         return round(float(summary.correct.sum() / summary.predicted.sum()), 2), of_youngest
 
     first = build(tacp.LAC()).calibrate(Z[FIRST], wrong[FIRST])
