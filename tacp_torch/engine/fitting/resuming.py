@@ -1,6 +1,7 @@
 """Calibrating on the rows that an earlier calibration kept and on new ones, under its tuned values and scaling."""
 
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -85,8 +86,10 @@ def _by_row(rows: KeptScores) -> dict[str, Tensor]:
 
 
 def _followed_by(old: KeptScores, new: KeptScores) -> KeptScores:
-    both = {name: torch.cat([field, getattr(new, name).to(field.dtype)], -1) for name, field in _by_row(old).items()}
-    return KeptScores(**(old._asdict() | both))
+    both: dict[str, Any] = {
+        name: torch.cat([field, getattr(new, name).to(field.dtype)], -1) for name, field in _by_row(old).items()
+    }
+    return old._replace(**both)
 
 
 def _without_unused(rows: KeptScores) -> KeptScores:
@@ -98,6 +101,7 @@ def _without_unused(rows: KeptScores) -> KeptScores:
         last_of_group = places.new_zeros(groups).scatter_reduce_(0, rows.groups, places, "amax")
         is_empty = rows.groups[stay].bincount(minlength=groups) == 0
         stay[last_of_group[is_empty]] = True
-    rows = KeptScores(**(rows._asdict() | {name: field[..., stay] for name, field in _by_row(rows).items()}))
+    staying: dict[str, Any] = {name: field[..., stay] for name, field in _by_row(rows).items()}
+    rows = rows._replace(**staying)
     assert rows.ages is not None
     return rows if rows.ages[rows.used[0]].any() else rows._replace(ages=None)
