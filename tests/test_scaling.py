@@ -193,7 +193,7 @@ def test_it_exports_to_onnx(dynamo, tmp_path):
 
 
 def test_it_stays_on_the_device_and_never_waits(monkeypatch):
-    monkeypatch.setattr("tacp_torch.scaling.fitting._NEWTON_STEPS", 1)  # fake tensors are slow, and every step is alike
+    monkeypatch.setattr("tacp_torch.scaling.newton._NEWTON_STEPS", 1)  # fake tensors are slow, and every step is alike
     monkeypatch.setattr("tacp_torch.scaling.fitting._OCTAVES", 1)
     scaling = ClassScaling(COUNTS)
     with fake_cuda() as device, Operations() as operations:
