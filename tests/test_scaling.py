@@ -9,12 +9,13 @@ import numpy as np
 import pytest
 import scaling_reference
 import torch
+from held_memory import HeldMemory
 from methods import COUNTS, GAUSSIAN, gaussian, simulate
 from timing.counting import Operations, fake_cuda
 from torch.nn import functional
 from torch.testing import assert_close
 
-from tacp_torch import ClassScaling, ConformalWarning, frequency_bands
+from tacp_torch import ClassScaling, ConformalWarning, frequency_bands, memory_budget
 from tacp_torch.data import example_outputs
 
 LOGITS, LABELS, _ = simulate(300)
@@ -54,6 +55,24 @@ def test_it_agrees_with_the_reference(change, device):
 def test_it_agrees_with_the_reference_on_other_problems(counts, rows, signal):
     logits, labels, _ = simulate(2 * rows, counts, signal=signal)
     assert_agrees(logits[:rows], labels[:rows], counts, logits[rows:])
+
+
+@pytest.mark.parametrize("change", ["biased", "top-5 only", "a finite mask"])
+def test_the_budget_changes_the_fit_only_by_rounding(change):
+    logits, labels = torch.cat([awkward_rows(), CHANGES[change](LOGITS)]), torch.cat([LABELS[:12], LABELS])
+    with memory_budget(0.04):  # nine chunks
+        in_chunks = fitted(logits, labels)
+    assert_close(in_chunks(NEW).softmax(-1), fitted(logits, labels)(NEW).softmax(-1), atol=1e-4, rtol=0)
+
+
+def test_the_fit_holds_no_more_than_the_budget(monkeypatch):
+    monkeypatch.setattr("tacp_torch.scaling.newton._NEWTON_STEPS", 1)  # every step is alike
+    monkeypatch.setattr("tacp_torch.scaling.fitting._OCTAVES", 1)
+    logits, labels, _ = simulate(150, range(1, 2001))
+    logits, scaling = logits.half(), ClassScaling(range(1, 2001))
+    with memory_budget(3), HeldMemory() as held:
+        scaling.fit(logits, labels)
+    assert 2**19 < held.peak < 1.5 * 2**20  # one copy of the logits in float32 would add 1.1 MB
 
 
 def test_the_second_choice_hardly_moves_an_ordinary_fit():

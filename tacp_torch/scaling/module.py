@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -55,7 +56,7 @@ class ClassScaling(Part):
         super().__init__()
         counts = per_class("class_counts", class_counts)
         least = counts[counts > 0].min()
-        self._log_counts = [math.log(max(count, least) / least) for count in counts]
+        self._log_counts = np.log(counts.clip(min=least) / least).tolist()
         self.class_counts, self.num_classes = tuple(counts.tolist()), len(counts)
         self.rows = integer("rows", rows, 1)
         self.register_buffer("coefficients", torch.empty(0))
@@ -69,7 +70,7 @@ class ClassScaling(Part):
         """Fit to `logits` `[..., K]` and `labels` `[...]` of rows that the model was not trained on, and return self.
 
         Rows with a negative label, a NaN or a masked true label are left out. It never waits for the device, so
-        values are checked on the CPU only.
+        values are checked on the CPU only. It keeps to `memory_budget`, but needs room for about 50 numbers per class.
         """
         logits, labels, _ = as_labelled_rows(logits, labels, -1, self.num_classes)
         if may_read(logits, may_wait=False):
@@ -86,9 +87,8 @@ class ClassScaling(Part):
         logits, labels, _ = as_labelled_rows(logits, labels, -1, self.num_classes)
         if not len(labels):
             raise ValueError("`logits` has no rows to fit the scaling on. Give it a few hundred labelled rows.")
-        logits = logits.to(working_dtype(logits))
         with full_precision(logits):
-            return fit_coefficients(logits, labels, constant(self._log_counts, logits))
+            return fit_coefficients(logits, labels, constant(self._log_counts, logits, working_dtype(logits)))
 
     @staticmethod
     def rescale(logits: Tensor, coefficients: Tensor) -> Tensor:
