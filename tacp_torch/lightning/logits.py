@@ -5,11 +5,12 @@ from typing import Any
 
 from torch import Tensor
 
-from tacp_torch.lightning.batches import call_forward, forward_line, item_of, logits_in, outline, tensors_in
+from tacp_torch.lightning.batches import forward_line, logits_in
 from tacp_torch.lightning.losses import same_scores
 from tacp_torch.lightning.trainer import LightningModule, has_forward
 from tacp_torch.lightning.watching import FORWARD, Call, Seen, as_in_step, watch_of
 from tacp_torch.predictor import ConformalPredictor
+from tacp_torch.support.batches import call_forward, item_of, outline, tensors_in
 from tacp_torch.support.inputs import as_tensor, look_like_probs
 
 Getter = Callable[[Any, Any, Any], Tensor]

@@ -9,10 +9,11 @@ import torch
 from torch import Tensor
 
 from tacp_torch.lightning import signs
-from tacp_torch.lightning.batches import LABEL_KEYS, forward_line, label_candidates, outline, per_row, tensors_in
+from tacp_torch.lightning.batches import forward_line, label_candidates, per_row
 from tacp_torch.lightning.logits import SUPPLY_LOGITS, LogitFinder
 from tacp_torch.lightning.losses import as_classes, flattened, locate, scored_rows, stands_for
 from tacp_torch.lightning.watching import Loss, Seen
+from tacp_torch.support.batches import LABEL_KEYS, outline, tensors_in
 from tacp_torch.support.inputs import as_labelled_rows, as_rows
 from tacp_torch.support.rowwise import as_groups, as_weights
 

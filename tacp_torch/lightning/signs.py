@@ -8,9 +8,10 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_leaves, tree_map_only
 
-from tacp_torch.lightning.batches import copy_of_logits, item_of, label_candidates, tensors_in
+from tacp_torch.lightning.batches import copy_of_logits, label_candidates
 from tacp_torch.lightning.losses import as_classes, repeats, same_scores
 from tacp_torch.lightning.watching import FORWARD, Call, as_in_step
+from tacp_torch.support.batches import item_of, tensors_in
 
 
 def leave_out(line: str = "labels.where(mask, -100)") -> str:

@@ -12,7 +12,8 @@ from torch import Tensor, nn
 from torch.nn import functional
 from torch.overrides import TorchFunctionMode, handle_torch_function, has_torch_function
 
-from tacp_torch.lightning.batches import LABEL_KEYS, copy_of_logits
+from tacp_torch.lightning.batches import copy_of_logits
+from tacp_torch.support.batches import LABEL_KEYS
 
 FORWARD = "forward"  # among the names of its children, the module itself
 _FUSED = (nn.TransformerEncoder, nn.TransformerEncoderLayer, nn.MultiheadAttention)
