@@ -7,6 +7,7 @@ from torch import Tensor
 
 from tacp_torch.engine.diagnostics.agreement import counts_out_of_order, misfit, too_small_scale
 from tacp_torch.engine.diagnostics.sets import findings_in_sets
+from tacp_torch.engine.diagnostics.spent_rows import spent_rows_calibrate
 from tacp_torch.engine.diagnostics.tuning import findings_in_tuning
 from tacp_torch.engine.fitting.calibration_scores import CalibrationScores
 from tacp_torch.engine.fitting.fit import members_of
@@ -26,6 +27,7 @@ def diagnose(
     if data.sample is not None:
         findings += findings_in_tuning(calibration, data, mask)
         findings += _findings_in_rows(calibration, data)
+        findings.append(spent_rows_calibrate(data, mask, calibration.method.are_probs))
     return [finding for finding in findings if finding is not None] + shortages(calibration, troubles)
 
 
