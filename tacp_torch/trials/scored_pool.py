@@ -60,8 +60,10 @@ class ScoredPool:
         data = self.latest[1]
         if not method.grid.needs_sizes and not method.validate_args:
             return data
-        limit = (rows_for_sizes if method.grid.needs_sizes else rows_to_inspect)(data.num_classes)
-        return data._replace(sample=Sample(data.ids, self.values).thinned(data.seed, limit))
+        sample = Sample(data.ids, self.values)  # no copy, and each check takes as many rows as it wants
+        if method.grid.needs_sizes:
+            sample = sample.thinned(data.seed, rows_for_sizes(data.num_classes))
+        return data._replace(sample=sample)
 
     def chunks(self, method: Method) -> Iterator[tuple[slice, Rows, Scored | None]]:
         """If the pool is not `reused`, each chunk is let go once it has been counted."""
