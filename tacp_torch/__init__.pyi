@@ -48,6 +48,8 @@ from tacp_torch.quantiles import Quantile as Quantile
 from tacp_torch.quantiles import Standard as Standard
 from tacp_torch.quantiles import TailAware as TailAware
 from tacp_torch.quantiles import TrueScores as TrueScores
+from tacp_torch.refitting import refit_head as refit_head
+from tacp_torch.refitting import taxonomy_descriptions as taxonomy_descriptions
 from tacp_torch.scaling import ClassScaling as ClassScaling
 from tacp_torch.scores import APS as APS
 from tacp_torch.scores import LAC as LAC
