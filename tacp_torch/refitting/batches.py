@@ -55,9 +55,7 @@ def _parted(argument: str, batch: Any, model: nn.Module) -> Batch:
         key = next((key for key in LABEL_KEYS if key in batch), None)
         if key is not None:
             inputs = {name: value for name, value in batch.items() if name not in LABEL_KEYS}
-            if len(inputs) == 1 and isinstance(model, nn.Linear | nn.Sequential):
-                return Batch(tuple(inputs.values()), as_tensor("labels", batch[key]))
-            return Batch((inputs,), as_tensor("labels", batch[key]))
+            return Batch((_for_forward(inputs, model),), as_tensor("labels", batch[key]))
     elif isinstance(batch, list | tuple) and len(batch) >= 2:
         needed = _required_arguments(model)
         if len(batch) == 2 and isinstance(batch[0], list | tuple) and len(batch[0]) == needed > 1:
@@ -73,6 +71,16 @@ def _parted(argument: str, batch: Any, model: nn.Module) -> Batch:
         "list: `[(inputs, labels)]`.",
         kind="batches",
     )
+
+
+def _for_forward(inputs: dict[str, Any], model: nn.Module) -> Any:
+    """Torch's own modules know no names, so they get the only entry, or the only one with several numbers a row."""
+    if not isinstance(model, nn.Linear | nn.Sequential):
+        return inputs
+    entries = list(inputs.values())
+    if len(entries) > 1:
+        entries = [entry for entry in entries if getattr(entry, "ndim", 0) > 1]
+    return entries[0] if len(entries) == 1 else inputs
 
 
 def _required_arguments(model: nn.Module) -> int:

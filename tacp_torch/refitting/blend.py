@@ -27,12 +27,14 @@ class Layer(NamedTuple):
 def layers_to_blend(own: nn.Linear, means: ClassMeans, descriptions: Tensor | None, held_out: HeldOut) -> list[Layer]:
     """The model's own, that of the mean features, that of any descriptions, and last a constant.
 
-    Each is centred over the classes. All that `means` holds of μ is used up.
+    Each is centred over the classes. To save memory, they are written over `means.means`.
     """
     like = means.centre
     directions = [means.means]
     if descriptions is not None:
-        directions.append(predicted_means(descriptions, means.means, means.counts.minimum(means.seen)))
+        predicted = predicted_means(descriptions, means.means, means.counts.minimum(means.seen))
+        means.means.addcmul_(predicted, (means.seen == 0).to(like.dtype)[:, None])
+        directions.append(predicted)
     constant = _constant(means.centre, held_out.features, has_bias=own.bias is not None)
 
     bias = like.new_zeros(own.out_features) if own.bias is None else own.bias.to(like.dtype, copy=True)

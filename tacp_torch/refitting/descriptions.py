@@ -40,7 +40,7 @@ def checked_descriptions(descriptions: Any, num_classes: int) -> Tensor:
 def _as_table(descriptions: Any) -> Tensor:
     if hasattr(descriptions, "tocoo"):  # of SciPy
         entries = descriptions.tocoo()
-        places = np.stack([entries.row, entries.col])
+        places = torch.from_numpy(np.stack([entries.row, entries.col]))
         return torch.sparse_coo_tensor(places, entries.data, entries.shape, device="cpu", check_invariants=True)
     try:
         if isinstance(descriptions, list | tuple):

@@ -54,9 +54,9 @@ def refit_head(
     5. These numbers w minimise the summed log loss on `held_out` plus ½·|w − w₀|², where w₀ gives the model's own
        logits at their best temperature.
 
-    A class without training rows has μ = 0 and the least count of the others, and V comes from classes like it. A
-    layer without a bias gets none, so that it loads into the same architecture. A linear function of x that is near 1
-    then stands in for the constant.
+    A class without training rows takes the least count of the others, and its μ is V, or else 0. A layer without a
+    bias gets none, so that it loads into the same architecture. A linear function of x that is near 1 then stands in
+    for the constant.
 
     Args:
         model: Its output must be that of an `nn.Linear`: `[N, K]`, `[N, L, K]`, or one token's for each text. With
@@ -116,8 +116,9 @@ def refit_head(
         report(gain)
     if not gain.gained:
         warn(
-            f"`refit_head` shows no gain on the held-out rows: the log loss is {gain.log_loss_after:.3f}, against "
-            f"{gain.log_loss_before:.3f} before and {gain.log_loss_tempered:.3f} with only a temperature.",
+            f"`refit_head` shows no gain beyond the noise of {gain.rows:,} held-out rows: the log loss is "
+            f"{gain.log_loss_after:.3f}, against {gain.log_loss_before:.3f} before and {gain.log_loss_tempered:.3f} "
+            "with only a temperature.",
             "Keep the old layer, unless `run_trials` on other rows shows smaller sets. More held-out rows can show a "
             "smaller gain.",
             kind="no-gain",

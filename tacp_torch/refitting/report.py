@@ -24,10 +24,11 @@ class Report:
     gained: bool
 
     def __str__(self) -> str:
+        verdict = "" if self.gained else " There is no gain beyond noise."
         return (
             f"refit_head, cross-fitted on {self.rows:,} held-out rows: top-1 {self.top_1_before:.1%} to "
             f"{self.top_1_after:.1%}, log loss {self.log_loss_before:.3f} to {self.log_loss_after:.3f} "
-            f"({self.log_loss_tempered:.3f} with only a temperature).{'' if self.gained else ' There is no gain.'}"
+            f"({self.log_loss_tempered:.3f} with only a temperature).{verdict}"
         )
 
 
