@@ -61,6 +61,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("folder", type=Path, help=f"the folder that holds {TRAINING_FILE} and {HELD_OUT_FILE}")
     parser.add_argument("--out", type=Path, default=Path("simplequestions.npz"), help="default: %(default)s")
     parser.add_argument("--encoder", default=ENCODER, help="a name on Hugging Face, or a folder (default: %(default)s)")
+    parser.add_argument("--features", type=Path, help="also write the layer and its inputs, for refit_gain.py")
     args = parser.parse_args(argv)
     for name in (TRAINING_FILE, HELD_OUT_FILE):
         if not (args.folder / name).is_file():
@@ -73,10 +74,17 @@ def main(argv: Sequence[str] | None = None) -> None:
     classes = {name: index for index, name in enumerate(names)}
     labels = np.array([classes.get(relation, -1) for relation in relations])
 
-    layer = train(embed(train_questions, args.encoder), torch.from_numpy(train_labels), len(names))
-    logits = layer(embed(questions, args.encoder)).half().numpy()
+    train_features, features = embed(train_questions, args.encoder), embed(questions, args.encoder)
+    layer = train(train_features, torch.from_numpy(train_labels), len(names))
+    logits = layer(features).half().numpy()
     with args.out.open("wb") as file:
         np.savez(file, logits=logits, labels=labels, class_counts=counts, class_names=names)
+    if args.features is not None:
+        descriptions = embed([name.replace("/", " ").replace("_", " ") for name in names], args.encoder)
+        tensors = {"train_features": train_features, "features": features, "descriptions": descriptions}
+        arrays = {name: tensor.numpy() for name, tensor in (tensors | layer.state_dict()).items()}
+        args.features.parent.mkdir(parents=True, exist_ok=True)
+        np.savez(args.features, **arrays, train_labels=train_labels, labels=labels, class_names=names)
     known = labels >= 0
     accuracy = (logits.argmax(1) == labels)[known].mean()
     print(f"Wrote {args.out}: {len(labels):,} rows and {len(names):,} classes.")

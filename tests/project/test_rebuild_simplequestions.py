@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import refit_gain
 import torch
 
 transformers = pytest.importorskip("transformers")
@@ -25,7 +26,10 @@ def write(path, pairs):
 def test_it_writes_the_held_out_rows_in_order_with_the_training_counts(encoder, tmp_path):
     write(tmp_path / rebuild.TRAINING_FILE, 3 * [("place", "where is it")] + 2 * [("person", "who")])
     write(tmp_path / rebuild.HELD_OUT_FILE, [("place", "where is it"), ("time", "when"), ("person", "who")])
-    rebuild.main([str(tmp_path), "--encoder", encoder, "--out", str(tmp_path / "new/logits.npz")])
+    files = ["--out", str(tmp_path / "new/logits.npz"), "--features", str(tmp_path / "features.npz")]
+    rebuild.main([str(tmp_path), "--encoder", encoder, *files])
+    stored = refit_gain.load(tmp_path / "features.npz")
+    assert (stored.counts.tolist(), stored.layer(stored.features).argmax(1).tolist()) == ([2, 3], [1, 0])
     with np.load(tmp_path / "new/logits.npz") as arrays:
         assert arrays["class_names"].tolist() == ["person", "place"]
         assert arrays["class_counts"].tolist() == [2, 3]
