@@ -1,10 +1,10 @@
-"""Train a small text classifier on a deep tail, and serve a set of answers for each question.
+"""Train a small text classifier on a deep tail, refit its last layer, and serve a set of answers for each question.
 
 SimpleQuestions v2 (Bordes et al., 2015, arXiv 1506.02075; CC BY 3.0) labels each question with the Freebase relation
 that answers it. This trains on its test file, where 380 of the 1,034 relations have a single question. Its validation
-file is dealt into rows that choose the checkpoint, rows that calibrate and rows that test. About 2% of those ask for
-a relation that training never saw, and count as misses. The sets cover 90% of all questions, and 70% of those in each
-band of frequency.
+file is dealt into rows that choose the checkpoint and refit the layer, rows that calibrate, and rows that test. About
+2% of those ask for a relation that training never saw, and count as misses. The sets cover 90% of all questions, and
+70% of those in each band of frequency.
 
     python examples/train_text.py SimpleQuestions_v2 --out runs/text
 """
@@ -79,7 +79,7 @@ class SimpleQuestions(pl.LightningDataModule):
         return DataLoader(self.train_set, self.batch_size, shuffle=True)
 
     def val_dataloader(self) -> list[DataLoader]:
-        """The first chooses the checkpoint. The second only sets thresholds, which keeps the guarantee exact."""
+        """The first shapes the model. The second only sets thresholds, which keeps the guarantee exact."""
         return [DataLoader(self.val_set, self.batch_size), DataLoader(self.cal_set, self.batch_size)]
 
     def test_dataloader(self) -> DataLoader:
@@ -135,13 +135,31 @@ def main(argv: Sequence[str] | None = None) -> None:
         callbacks=[tacp.ConformalCallback(predictor, calibration_loader=1, class_names=data.class_names), best],
     )
     trainer.fit(BagOfTerms(len(data.vocabulary), len(data.class_names)), data)
-    trainer.test(datamodule=data, ckpt_path="best")
+    (before,) = trainer.test(datamodule=data, ckpt_path="best", verbose=False)
 
-    model = BagOfTerms.load_from_checkpoint(best.best_model_path, map_location="cpu").eval()
-    predictor = tacp.load(best.best_model_path)
-    print(predictor.guarantee)
+    model = BagOfTerms.load_from_checkpoint(best.best_model_path)
+    held_out, _ = data.val_dataloader()  # and never the rows that calibrate
+    model.net[-1] = tacp.refit_head(
+        model, data.train_dataloader(), held_out, class_names=data.class_names, ignore_index=UNKNOWN
+    )
+    trainer.validate(model, data, verbose=False)  # which calibrates the predictor for the new layer
+    (after,) = trainer.test(model, data, verbose=False)
+    for name in ("accuracy", "coverage", "cov_worst_band", "avg_size"):
+        key = f"conformal/test_{name}"
+        print(f"Test {name}: {before[key]:.3f} as trained, {after[key]:.3f} refitted")
+
+    path = args.out / "checkpoints/refitted.ckpt"
+    trainer.save_checkpoint(path, weights_only=True)  # the model and its predictor
+    serve(path, data)
+
+
+def serve(path: Path, data: SimpleQuestions) -> None:
+    """From the saved file alone. `data` lends its vocabulary, and its test rows to show that the sets are the same."""
+    model, predictor = BagOfTerms.load_from_checkpoint(path, map_location="cpu").eval(), tacp.load(path)
     with torch.no_grad():
+        sizes = torch.cat([predictor(model(questions)).sum(-1) for questions, _ in data.test_dataloader()])
         logits = model(data.encode(QUESTIONS))
+    print(f"Served avg_size: {sizes.float().mean():.3f}. {predictor.guarantee}")
     answers = tacp.label_lists(predictor(logits), logits, class_names=predictor.class_names)
     for question, names in zip(QUESTIONS, answers, strict=True):
         print(f"{question} A set of {len(names)}: {', '.join(names[:3])}{', …' if len(names) > 3 else ''}")

@@ -7,6 +7,7 @@ from unittest import mock
 
 import numpy as np
 import pytest
+import torch
 from manual import ROOT
 
 import tacp_torch as tacp
@@ -33,15 +34,22 @@ def folder(tmp_path):
     return tmp_path
 
 
-def test_it_trains_covers_and_serves(folder, capsys):
+@pytest.mark.filterwarnings("error:.*were `held_out` rows")
+def test_it_trains_refits_covers_and_serves(folder, capsys):
     with mock.patch.dict("os.environ"):  # `seed_everything` leaves variables behind
         EXAMPLE["main"]([str(folder), "--out", str(folder / "run"), "--epochs", "4"])
-    assert capsys.readouterr().out.count("? A set of") == 3
-    served = tacp.load(folder / "run/checkpoints/best.ckpt")
-    assert served.class_names == tuple(sorted(f"relation{index}" for index in range(12)))
+    printed = capsys.readouterr().out
+    assert printed.count("? A set of") == 3
     *_, tested = csv.DictReader(next(folder.glob("run/**/metrics.csv")).read_text().splitlines())
     assert float(tested["conformal/test_accuracy"]) > 0.75  # the commonest relation is 64% of the rows
     assert float(tested["conformal/test_coverage"]) > 0.86
+    assert f"Served avg_size: {float(tested['conformal/test_avg_size']):.3f}" in printed
+
+    paths = [folder / f"run/checkpoints/{name}.ckpt" for name in ("best", "refitted")]
+    trained, refitted = (torch.load(path, weights_only=True)["state_dict"] for path in paths)
+    assert [name for name in trained if not trained[name].equal(refitted[name])] == ["net.2.weight", "net.2.bias"]
+    assert tacp.load(paths[1]).class_names == tuple(sorted(f"relation{index}" for index in range(12)))
+    assert not tacp.load(paths[1]).thresholds.equal(tacp.load(paths[0]).thresholds)
 
 
 def test_a_file_saved_on_windows_reads_the_same_and_quotes_are_text(tmp_path):
