@@ -6,9 +6,10 @@ from collections.abc import Collection, Iterable, Sequence
 import numpy as np
 
 from tacp_torch.files.headings import is_run, numbers_in
-from tacp_torch.files.names import folded, is_detail, listing, plain, without_common_words
+from tacp_torch.files.names import is_detail, listing, plain
 from tacp_torch.files.table import Table, as_number, is_number
 from tacp_torch.files.values import Classes, Found, as_array
+from tacp_torch.support.class_names import folded, without_common_words
 
 _WORDS = {"true": 1, "false": 0, "": 0}
 
@@ -61,6 +62,9 @@ def meanings(found: Found, classes: Classes) -> np.ndarray:
     headings, numbers, names = found.one_hot, numbers_in(found.one_hot), classes.names
     labels = np.array(classes.numbers or range(classes.size))
     if numbers and len(numbers) == classes.size and is_run(numbers):
+        named = numbers_in(names or ()) or []
+        if numbers != sorted(numbers) and sorted(named) == sorted(numbers):  # they name the classes, and do not count
+            return labels[np.argsort(named)[np.array(numbers) - min(numbers)]]
         return labels[np.array(numbers) - min(numbers)]
     forms = [without_common_words(names), names] if names else []
     known = {folded(word): name for form in forms for word, name in zip(form, forms[1], strict=True)}

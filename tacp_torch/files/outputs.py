@@ -1,6 +1,7 @@
 """Gathering logits, labels, counts and names from one file or several."""
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -8,15 +9,18 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from tacp_torch.files import finding, values
+from tacp_torch.files import blanks, finding, values
 from tacp_torch.files.finding import File
-from tacp_torch.files.labels import as_labels, label_numbers
+from tacp_torch.files.labels import of_classes
 from tacp_torch.files.main_file import MainFile, open_main_file
+from tacp_torch.files.matching import matched_counts, warn_of_numbered_counts
 from tacp_torch.files.names import COUNTS, GROUPS, IDS, LABELS, LOGITS, PROBS, WEIGHTS
-from tacp_torch.files.one_hot import meanings
+from tacp_torch.files.numbering import CLASSES_BY, Hints
+from tacp_torch.files.placing import Placing
 from tacp_torch.files.probabilities import as_probabilities
 from tacp_torch.files.scores import Scores
-from tacp_torch.files.values import PADDING, Classes, Found
+from tacp_torch.files.top_k import refuse_sorted_rows
+from tacp_torch.files.values import PADDING, Found
 
 
 @dataclass(frozen=True)
@@ -32,6 +36,7 @@ class Origin:
         id_key: The name of the array or column of `ids`.
         sheet: The sheet that holds the logits, in a workbook.
         one_hot: The headings of the labels' columns, if they were one-hot.
+        remarks: Where classes that are named by numbers allow two readings, which was taken and why.
     """
 
     logits_key: str = ""
@@ -42,6 +47,7 @@ class Origin:
     id_key: str | None = None
     sheet: str | None = None
     one_hot: tuple[str, ...] = ()
+    remarks: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -59,6 +65,7 @@ class ModelOutputs:
         group_names: The text of each number in `groups`.
         ids: N identifiers or file names, as text.
         origin: Where all this was found, if it was read from a file.
+        padding_rows: How many more rows the file has, which were left out since it labels them -100.
 
     >>> ModelOutputs(torch.zeros(5, 3)).to("meta").logits
     tensor(..., device='meta', size=(5, 3))
@@ -74,6 +81,7 @@ class ModelOutputs:
     group_names: dict[int, str] | None = None
     ids: tuple[str, ...] | None = None
     origin: Origin | None = None
+    padding_rows: int = 0
 
     def to(self, device: torch.device | str) -> "ModelOutputs":
         """The same outputs on `device`. MPS has no float64, and gets float32 in its place."""
@@ -104,17 +112,31 @@ def read_outputs(
     probs: bool = False,
     need_labels: bool = True,
     use_counts: bool = True,
+    drop_padding: bool | None = None,
+    classes_by: str | None = None,
+    known_names: Sequence[str] | None = None,
 ) -> ModelOutputs:
     """Read the logits in `file`, and the rest from there too unless given a file of its own.
 
     A key picks an array or a column whose name is not a usual one. Weights and groups are read only by their keys.
     `first_label` is the number that the labels give the first class. `unknown_index` is the label of a class that the
     model lacks, and is also given to any name that is no class. `num_classes`, if known, settles doubts about which
-    columns of a table are classes. The values are probabilities if `probs` or their name says so. Rows labelled -100
-    are left out. Without `need_labels` every row stays, and missing or faulty labels give None; without `use_counts`,
-    counts are not read. A file that cannot be read for certain raises `ValueError`, or `OSError` if it cannot be
-    opened. The formats are listed in `docs/files.md`.
+    columns of a table are classes. The values are probabilities if `probs` or their name says so. Without `use_counts`,
+    counts are not read.
+
+    Where classes are named by numbers, `classes_by` says whether labels and columns go by "number" or by "position".
+    By default the scores decide. `known_names` are the model's classes in its own order, such as a predictor's. Labels
+    may use them, and numbered columns are matched to them.
+
+    Without `need_labels`, a file without labels gives None, and a blank label gives -100. With `drop_padding`, which
+    by default follows `need_labels`, the rows that the file labels -100 are left out. With neither, faulty labels give
+    None and a warning.
+
+    A file that cannot be read for certain raises `ValueError`, or `OSError` if it cannot be
+    opened. The formats are listed in `docs/files.md`. A table is read into memory whole.
     """
+    if classes_by not in (None, *CLASSES_BY):
+        raise ValueError(f'`classes_by` must be "number", "position" or None, but is {classes_by!r}.')
     main = open_main_file(Path(file), PROBS if probs else LOGITS, logits_key)
     weights = finding.find_per_row(main, WEIGHTS, weights_key)
     groups = finding.find_per_row(main, GROUPS, groups_key)
@@ -122,7 +144,9 @@ def read_outputs(
 
     # The labels as they are written come first, since they help to tell which columns are classes.
     labels_are_guessed = labels is None and labels_key is None
-    labels_are_optional = labels_are_guessed and not need_labels
+    if drop_padding is None:
+        drop_padding = need_labels
+    labels_are_optional = labels_are_guessed and not need_labels and not drop_padding
     written = None
     with finding.unless_faulty(LABELS, labels_are_optional):
         written = finding.find_labels(main, labels, labels_key, ids)
@@ -130,32 +154,42 @@ def read_outputs(
     logits = values.as_logits(scores.values, str(file))
     if written is None and need_labels:
         raise _no_labels(file, main)
+    if written is not None:
+        refuse_sorted_rows(logits, written.value[of_classes(written.value, unknown_index)], str(file))
 
     # Once the classes are known, each label becomes a place among them.
-    names = finding.find_class_names(main, scores, class_names, names_key)
-    classes = finding.classes_of(scores, names, first_label)
+    given, stored = finding.find_class_names(main, scores, class_names, names_key)
+    known = tuple(known_names) if known_names is not None and len(known_names) == logits.shape[1] else None
+    placing = Placing(main.path, scores, given, stored, known, Hints(first_label, classes_by), unknown_index)
+    placing.order_columns(written)
+    if placing.scores is not scores:
+        scores, logits = placing.scores, values.as_logits(placing.scores.values, str(file))
     true_classes = None
     if written is not None:
         with finding.unless_faulty(LABELS, labels_are_optional):
-            if written.one_hot:
-                written = written._replace(value=meanings(written, classes)[written.value])
-            elif first_label is None:
-                classes = classes._replace(numbers=label_numbers(written, scores, unknown_index))
-            places = as_labels(written.value, written.where, classes, unknown_index)
+            written = placing.spelt_out(written)
+            blanks.check_blanks(written.value, written.where, unknown_index, need_labels=need_labels)
+            places = placing.place(written)
+            finding.check_named_labels(main, written, places, placing.classes)
             if labels_are_guessed:
-                finding.check_guessed_labels(main, written.name, places, scores, logits, classes)
+                finding.check_guessed_labels(main, written.name, places, scores, logits, placing.classes)
             true_classes = torch.from_numpy(places)
 
     found_counts = None
     if use_counts:
-        found_counts = finding.find_per_class(main, COUNTS, counts, counts_key, classes.size)
+        found_counts = finding.find_per_class(main, COUNTS, counts, counts_key, logits.shape[1])
     if ids is None:
-        ids = finding.find_usual_ids(main, names or ())
+        ids = finding.find_usual_ids(main, given or scores.class_names or ())
 
     rows = _Rows(logits, true_classes, weights, groups, ids)
-    rows = _usable(rows, str(file), drop_padding=need_labels and unknown_index != PADDING)
-    origin = _origin(main, scores, written, rows)
-    return _outputs(rows, found_counts, names, classes, origin, are_probs=probs or scores.are_probs)
+    padding = torch.zeros(len(logits), dtype=torch.bool, device="cpu")
+    if drop_padding and unknown_index != PADDING and written is not None and true_classes is not None:
+        padding = (true_classes == PADDING) & ~torch.from_numpy(blanks.is_blank(written.value))
+    values.refuse_non_finite(logits, ~padding, str(file))
+    rows = _without(rows, padding)
+    origin = replace(_origin(main, scores, written, rows), remarks=tuple(placing.remarks))
+    outputs = _outputs(rows, found_counts, placing, origin, are_probs=probs or scores.are_probs)
+    return replace(outputs, padding_rows=int(padding.sum()))
 
 
 class _Rows(NamedTuple):
@@ -175,15 +209,11 @@ def _no_labels(file: File, main: MainFile) -> ValueError:
     return ValueError(message)
 
 
-def _usable(rows: _Rows, where: str, *, drop_padding: bool) -> _Rows:
-    """The rows without any padding. All others must have finite logits."""
-    if rows.labels is None or not drop_padding:
-        values.refuse_non_finite(rows.logits, torch.tensor(True), where)
+def _without(rows: _Rows, padding: Tensor) -> _Rows:
+    """The rows that are not `padding`, bool `[N]`."""
+    if rows.labels is None or not padding.any():
         return rows
-    kept = rows.labels != PADDING
-    values.refuse_non_finite(rows.logits, kept, where)
-    if kept.all():
-        return rows
+    kept = ~padding
 
     def shortened(column: Found | None) -> Found | None:
         return None if column is None else column._replace(value=column.value[kept.numpy()])
@@ -205,25 +235,22 @@ def _origin(main: MainFile, scores: Scores, labels: Found | None, rows: _Rows) -
 def _outputs(
     rows: _Rows,
     counts: Found | None,
-    names: tuple[str, ...] | None,
-    classes: Classes,
+    placing: Placing,
     origin: Origin,
     *,
     are_probs: bool,
 ) -> ModelOutputs:
     """Check the values that are still as their file has them, and give each its type."""
-    outputs = ModelOutputs(rows.logits, labels=rows.labels, origin=origin)
+    outputs = ModelOutputs(rows.logits, labels=rows.labels, class_names=placing.class_names, origin=origin)
     if rows.groups is not None:
         groups, group_names = values.as_groups(rows.groups.value, rows.groups.where)
         outputs = replace(outputs, groups=groups, group_names=group_names)
     if are_probs:
         outputs = replace(outputs, logits=as_probabilities(rows.logits), inputs="probs")
     if counts is not None:
-        outputs = replace(outputs, class_counts=values.as_counts(counts.value, counts.where, classes))
-    if names:
-        outputs = replace(outputs, class_names=names)
-    elif classes.numbers:
-        outputs = replace(outputs, class_names=tuple(str(number) for number in classes.numbers))
+        outputs = replace(outputs, class_counts=matched_counts(counts, placing.classes))
+        if rows.labels is not None:
+            warn_of_numbered_counts(counts, placing.classes)
     if rows.weights is not None:
         outputs = replace(outputs, weights=values.as_weights(rows.weights.value, rows.weights.where))
     if rows.ids is not None:

@@ -5,14 +5,17 @@ import warnings
 from collections.abc import Callable, Collection, Sequence
 from pathlib import Path
 
+import numpy as np
+
 from tacp_torch.files.arrays import Arrays, open_file, open_unless_text
+from tacp_torch.files.blanks import parse_labels, with_blank_lines, without_nulls
 from tacp_torch.files.joining import Columns, Link, find_links, join
 from tacp_torch.files.labels import may_be_labels, pick_labels
 from tacp_torch.files.names import COUNTS, LABELS, NAMES, Role, is_identifier, is_row_id, is_truth, plain
 from tacp_torch.files.one_hot import find_one_hot, from_columns, from_flags, is_one_hot
 from tacp_torch.files.table import Table, counts_rows, is_number, without_zero_decimals
 from tacp_torch.files.text import read_text
-from tacp_torch.files.values import Found, as_column, as_texts, parse_cells
+from tacp_torch.files.values import Found, as_column, as_names, as_texts, parse_cells
 
 
 def read_array(arrays: Arrays, role: Role, key: str | None, path: Path) -> Found:
@@ -25,7 +28,9 @@ def read_array(arrays: Arrays, role: Role, key: str | None, path: Path) -> Found
         raise ValueError(f"{path} has no {role.what} under a usual name. {role.choices(names)}")
     name = names[0] if name is None else name
     found = Found(arrays[name](), f"{name!r} in {path}" if name else str(path), name)
-    return from_flags(found) if role is LABELS else found
+    if role is LABELS:
+        return from_flags(found._replace(value=without_nulls(found.value)))
+    return found
 
 
 def find_labels(arrays: Arrays, path: Path) -> str | None:
@@ -42,11 +47,11 @@ def vectors(arrays: Arrays, wanted: Callable[[str], bool], rows: int | None) -> 
     found = {}
     for name in filter(wanted, arrays):
         try:
-            value = arrays[name]()
+            value = without_nulls(arrays[name]())
             array = as_column(value, name, len(value) if rows is None else rows, "entries")
         except (ValueError, TypeError):  # nobody asked for this array, so it may be anything
             continue
-        if len(array) and (array.dtype.kind != "f" or (array == array.round()).all()):
+        if len(array) and (array.dtype.kind != "f" or np.array_equal(array, array.round(), equal_nan=True)):
             found[name] = as_texts(array)
     return found
 
@@ -56,12 +61,13 @@ def read_labels(path: Path, key: str | None, main: Path, rows: int, headings: Se
     content = open_file(path)
     if not isinstance(content, Table):
         found = read_array(content, LABELS, key, path)
+        found = found._replace(class_names=_names_beside(content, found, path))
         links = find_links(ours, vectors(content, lambda name: is_identifier(name) and name != found.name, None))
     elif cells := _laid_out_as_a_row(content, key, rows):
-        return Found(parse_cells(cells, str(path)), str(path))
+        return Found(parse_labels(cells, str(path), headings), str(path))
     else:
         _settle_header(content, LABELS, key, rows, {plain(name) for name in ours})
-        found, links = _labels_of_table(content, key, rows, headings, ours)
+        found, links = _labels_of_table(with_blank_lines(content, rows), key, rows, headings, ours)
     if not links:
         return found
     labels = as_column(found.value, found.where, len(links[0].theirs), "labels")
@@ -89,7 +95,7 @@ def _labels_of_table(
     if by_flags:
         return from_columns(table, flags), links
     j = _pick_column(table, LABELS, key, rows, {link.their_name for link in links})
-    found = Found(parse_cells(table.column(j), where), where, names[j] if table.header else "")
+    found = Found(parse_labels(table.column(j), where, headings), where, names[j] if table.header else "")
     return found, [link for link in links if link.their_name != names[j]]
 
 
@@ -103,22 +109,38 @@ def read_per_class(path: Path, role: Role, key: str | None, classes: int | None)
     else:
         content = open_file(path)
     if not isinstance(content, Table):
-        return read_array(content, role, key, path)
+        found = read_array(content, role, key, path)
+        return found._replace(class_names=_names_beside(content, found, path))
 
     owners: list[str] | None
+    names: list[str] = []
     if cells := _laid_out_as_a_row(content, key, classes or 2):
         owners = content.header[-len(cells) :] if content.header and role is COUNTS else None
     else:
         _settle_header(content, role, key, classes, ())
         column = _pick_column(content, role, key, classes, ())
         cells, owners = content.column(column), _owners(content, role, column)
+        if role is not NAMES and (texts := [j for j in content.text_columns() if j != column]):
+            names = content.column(texts[0])
     entries = cells if role is NAMES else parse_cells(cells, where).tolist()
     if owners is None:
         return Found(entries, where)
     if len(set(owners)) < len(owners):
         cause = "a row without a class" if "" in owners else "a class twice"
-        raise ValueError(f"{path} has {cause}. Give one row per class, and no decimal commas in it.")
-    return Found(dict(zip(owners, entries, strict=True)), where)
+        raise ValueError(f"{path} has {cause}. Give one row per class, and no decimal commas or thousands separators.")
+    return Found(dict(zip(owners, entries, strict=True)), where, class_names=tuple(names))
+
+
+def _names_beside(arrays: Arrays, found: Found, path: Path) -> tuple[str, ...]:
+    """The class names that a file of labels or counts holds too, if any."""
+    try:
+        name = NAMES.find([name for name in arrays if name != found.name], None, path)
+        if name is None:
+            return ()
+        names = arrays[name]()
+        return as_names(names, name, len(names))
+    except (ValueError, TypeError):  # nobody asked for this array, so it may be anything
+        return ()
 
 
 def keyed_column(table: Table, role: Role, key: str) -> int:

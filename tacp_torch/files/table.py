@@ -9,7 +9,9 @@ from pathlib import Path
 import numpy as np
 
 _DATE = re.compile(r"\d{1,4}\.\d\d?\.\d{1,4}\.?")
+_THOUSANDS = re.compile(r"[1-9]\d{0,2}([.,'’ \u00a0\u2009\u202f]\d{3})+")
 _FAULTY_NUMBER = re.compile(r"|#.*|n/?a|null|none|[-−+(=\"'*<>~]*[\d.,]+(e[-+]?\d+)?\W*", re.IGNORECASE)
+IF_THOUSANDS = "If its numbers have a thousands separator, as in 12,500 or 12 500, write them without one."
 
 
 class RefusedError(ValueError):
@@ -32,7 +34,8 @@ def reading(where: object) -> Iterator[None]:
 class Table:
     """Columns of numbers in their stored precision, or of text, in which a missing cell is empty.
 
-    `lines` are the numbers by which the user finds the rows. A table from a workbook has its `sheet`.
+    `lines` are the numbers by which the user finds the rows. A table from a workbook has its `sheet`. `last_line`
+    of a text counts rows of empty cells too, such as the `""` that pandas writes for a missing value in a lone column.
     """
 
     path: Path
@@ -41,6 +44,7 @@ class Table:
     lines: Sequence[int]
     unit: str = "line"
     sheet: str | None = None
+    last_line: int | None = None
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -135,8 +139,13 @@ def is_number(cell: str) -> bool:
 
 
 def is_fraction(cell: str) -> bool:
-    """Whether `cell` is a number, but not a whole one."""
-    return "%" not in cell and is_number(cell) and not as_number(cell).is_integer()
+    """Whether `cell` is a number, but not a whole one. NaN stands for a missing one."""
+    return "%" not in cell and is_number(cell) and not as_number(cell).is_integer() and cell.lower() != "nan"
+
+
+def has_thousands(cell: str) -> bool:
+    """Whether `cell` may be a whole number with a thousands separator, such as 12,500 or 12 500."""
+    return _THOUSANDS.fullmatch(cell) is not None
 
 
 def is_word(cell: str) -> bool:

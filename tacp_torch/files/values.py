@@ -11,22 +11,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tacp_torch.files.names import folded, listing
-from tacp_torch.files.table import as_number, is_number, without_zero_decimals
+from tacp_torch.files.names import listing
+from tacp_torch.files.table import IF_THOUSANDS, as_number, has_thousands, is_number, without_zero_decimals
+from tacp_torch.support.class_names import folded
 
 PADDING = -100  # the label that PyTorch and Hugging Face give rows to leave out
 ONE_PER_CLASS = (
     "Prediction sets need a score for every class: save the model's outputs before any argmax, one column per class. "
     "For a binary model save the columns [0, logit], or [1 - p, p] with --probs."
 )
-_THOUSANDS = re.compile(r"[1-9]\d{0,2}([.,' \u00a0\u202f]\d{3})+")
 
 
 class Found(NamedTuple):
     """An array or a column, with its description for messages, its name, and the columns it was joined on.
 
     `keys` are the columns of the logits' file that joining showed to identify rows. Labels that were one-hot are
-    places among the headings `one_hot`.
+    places among the headings `one_hot`. `class_names` are any that a file of labels or counts lists beside them.
     """
 
     value: Any
@@ -35,6 +35,7 @@ class Found(NamedTuple):
     joined_on: str | None = None
     keys: tuple[str, ...] = ()
     one_hot: tuple[str, ...] = ()
+    class_names: tuple[str, ...] = ()
 
 
 class Classes(NamedTuple):
@@ -62,7 +63,11 @@ def as_logits(value: Any, where: str) -> Tensor:
         held = "predicted classes" if (value % 1 == 0).all() else "one score for each row"
         raise ValueError(f"{where} has shape {shape}, and seems to hold {held}. {ONE_PER_CLASS}")
     if value.ndim != 2:
-        raise ValueError(f"{where} has shape {shape}, not [N, K]. Save `logits.reshape(-1, K)` and `labels.ravel()`.")
+        raise ValueError(
+            f"{where} has shape {shape}, not [N, K]. If an axis holds several passes or models on the same examples, "
+            "average over it, as in `logits.mean(0)`. If each position has a label of its own, as tokens do, save "
+            "`logits.reshape(-1, K)` and `labels.ravel()`."
+        )
     return value
 
 
@@ -78,7 +83,7 @@ def refuse_non_finite(logits: Tensor, used: Tensor, where: str) -> None:
 def parse_cells(cells: list[str], where: str) -> np.ndarray:
     """A column of labels or counts as float64, or as strings if most cells are not numbers."""
     marked = [cell for cell in cells if not cell.isdecimal()]
-    if marked and all(_THOUSANDS.fullmatch(cell) for cell in marked):
+    if marked and all(has_thousands(cell) for cell in marked):
         three_decimals = len(marked) == len(cells) and all(cell.count(".") == 1 for cell in marked)
         if not three_decimals:
             raise ValueError(
@@ -133,6 +138,9 @@ def as_groups(array: np.ndarray, where: str) -> tuple[Tensor, dict[int, str]]:
 def group_number(text: str) -> int:
     """The number that a group has when it is read from a file, for `groups=` in Python.
 
+    A whole number keeps its value, and `true` and `false` are 1 and 0. Other text becomes the first 53 bits of its
+    SHA-256 hash, so that all files agree.
+
     >>> group_number("12"), group_number("north") == group_number("south")
     (12, False)
     """
@@ -158,7 +166,10 @@ def as_counts(value: Any, where: str, known: Classes) -> Tensor:
     if isinstance(value, Mapping):
         indices = class_indices(np.array([str(key) for key in value]), where, known)
         if (indices < 0).any():
-            raise no_such_class(np.array(list(value)), indices < 0, where, known, "Mend or remove that row.")
+            remedy = "Mend or remove that row."
+            if array.max() < 1000 and all(str(key).isdecimal() for key in value):
+                remedy += f" {IF_THOUSANDS}"
+            raise no_such_class(np.array(list(value)), indices < 0, where, known, remedy)
         if len(set(indices)) < len(indices):
             raise ValueError(f"{where} lists a class twice. Give one count per class.")
         given, array = array, np.zeros(classes, array.dtype)
@@ -231,7 +242,7 @@ def class_indices(array: np.ndarray, where: str, classes: Classes) -> np.ndarray
 def no_such_class(array: np.ndarray, faulty: np.ndarray, where: str, classes: Classes, remedy: str) -> ValueError:
     """The error for the `faulty` entries of `array`, which ends in `remedy`."""
     texts = as_texts(array)
-    row = texts.index("") if "" in texts else int(faulty.argmax())
+    row = int(faulty.argmax())
     entry = texts[row][:40]
     if not entry:
         return ValueError(f"{where}: entry {row + 1} is empty. Give it a class, or remove that row.")

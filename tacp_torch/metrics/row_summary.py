@@ -1,12 +1,12 @@
 """The few counts that a predictor keeps of its calibration rows, so that an audit can tell if new rows are alike."""
 
 import math
-import zlib
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from tacp_torch.ops.placement import may_read
 from tacp_torch.ops.rows import top_classes
@@ -42,21 +42,6 @@ class RowSummary(NamedTuple):
             return None
         dtypes = dict.fromkeys(cls._fields, torch.int32) | {"edges": torch.float32}
         return cls._make(torch.tensor(lists[name], dtype=dtype, device="cpu") for name, dtype in dtypes.items())
-
-
-def note_summary(metadata: dict[str, Any], summary: RowSummary | None, thresholds: Tensor) -> None:
-    """Put `summary` in the `metadata` of a `state_dict`, with a checksum of the `thresholds` that it goes with."""
-    if summary is not None and (checksum := _checksum(thresholds)) is not None:
-        metadata.update(row_summary=summary.to_lists(), thresholds=checksum)
-
-
-def noted_summary(metadata: Mapping[str, Any], thresholds: Tensor) -> dict[str, Any] | None:
-    """The lists that were noted, unless `state.update(other)` has put other thresholds beside them."""
-    return metadata.get("row_summary") if metadata.get("thresholds") == _checksum(thresholds) else None
-
-
-def _checksum(thresholds: Tensor) -> int | None:
-    return zlib.crc32(thresholds.detach().cpu().numpy().tobytes()) if may_read(thresholds, may_wait=True) else None
 
 
 def rows_to_summarise(num_classes: int) -> int:
@@ -109,4 +94,16 @@ def summarise_rows(
         predicted=count(kept, groups * num_classes + top_class, num_groups * num_classes).view(shape),
         correct=count(kept & (top_class == labels)),
         unknown=count(kept & (labels == num_classes)),
+    )
+
+
+def thinned(summary: RowSummary, share: float) -> RowSummary:
+    """The counts to expect of a random `share` of the rows. Those of the classes are rounded so that they add up."""
+
+    def rounded(counts: Tensor) -> Tensor:
+        return (counts * share).round().int()
+
+    predicted = pad(rounded(summary.predicted.cumsum(-1)), (1, 0)).diff()
+    return RowSummary(
+        summary.edges, rounded(summary.below), predicted, rounded(summary.correct), rounded(summary.unknown)
     )

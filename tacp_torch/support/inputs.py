@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tacp_torch.support.arguments import integer
+from tacp_torch.support.arguments import check_class_order, integer
 from tacp_torch.support.messages import Action, Argument, ConformalError, Message
 from tacp_torch.support.warning import warn
 
@@ -155,6 +155,14 @@ def as_true_scores(
     return scores, labels.to(scores.device, torch.long), ranks.to(scores), classes
 
 
+def check_special_labels(ignore_index: int | None, unknown_index: int | None) -> None:
+    if unknown_index is not None and isinstance(ignore_index, Integral) and ignore_index == unknown_index:
+        raise ValueError(
+            f"`ignore_index` and `unknown_index` are both {ignore_index}, but a row is either left out or a miss. "
+            "Give the two kinds of row different labels."
+        )
+
+
 def labelled_rows(labels: Tensor, ignore_index: int | None) -> Tensor | slice:
     """An index of the `labels` `[N]` that are not `ignore_index`. Given one, this waits for the device."""
     if isinstance(ignore_index, bool) or not isinstance(ignore_index, Integral | None):
@@ -194,6 +202,7 @@ def as_mask(name: str, mask: Any, lead: torch.Size, device: torch.device) -> Ten
 
 def as_head(head: Any, num_classes: int | None) -> Tensor:
     """Bool `[K]`."""
+    check_class_order("head", head)
     head = as_tensor("head", head)
     if head.dtype != torch.bool or head.ndim != 1 or num_classes not in (None, len(head)):
         raise ValueError(
@@ -256,6 +265,8 @@ def check_values(values: Tensor, are_probs: bool, numbers: Tensor | None = None,
                 f"{float(total[row]):.4g} and its least entry is {float(least[row]):.4g}.",
             )
             remedy = Message("For logits or log-probabilities ", Action("read-as-logits", 'use `inputs="logits"`'), ".")
+            if least[row] >= 0 and top[row] <= 1:
+                remedy = Message("If they are one-vs-rest probabilities, divide each row by its sum. ", remedy)
             raise ConformalError(cause, remedy, kind="not-probabilities")
 
 

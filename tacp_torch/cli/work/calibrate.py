@@ -11,7 +11,7 @@ from tacp_torch.cli import terminal
 from tacp_torch.cli.parts import SHARED, chosen_parts, flag
 from tacp_torch.cli.remedies import in_flags
 from tacp_torch.cli.work.budget import check_budget
-from tacp_torch.cli.work.reading import check_kind, load_outputs, report_reading
+from tacp_torch.cli.work.reading import check_kind, load_outputs, padding_note, report_reading
 from tacp_torch.cli.work.shift import mix_note, target_mix
 from tacp_torch.comparison.bench import mean_probabilities
 from tacp_torch.comparison.named_parts import NamedPart
@@ -43,9 +43,13 @@ def run(args: argparse.Namespace) -> None:
     report_reading(args, outputs)
     if note and args.quantile not in ("classwise", "label-weighted"):  # whose guarantees do not depend on the mix
         terminal.report("note", note)
+    if (args.score, args.penalty, args.quantile) == ("aps", "none", "standard"):
+        terminal.report("note", _method_to_start_with(outputs))
     method = " + ".join(type(part).__name__ for part in method_of(predictor).parts())
     rows, classes = outputs.logits.shape
     print(f"Calibrated {method} on {rows:,} rows of {classes:,} classes, and wrote {args.output}.")
+    if left_out := padding_note(outputs):
+        print(left_out)
     ids, names = predictor.group_ids, outputs.group_names or {}
     groups = None if ids is None else [printable(names[group]) for group in ids.tolist()]
     if predictor.tuned:
@@ -54,6 +58,13 @@ def run(args: argparse.Namespace) -> None:
         print(_shortened(str(band_summary_of(predictor, groups)).splitlines()))
     estimated_counts = args.estimate_counts and bool(need_counts)
     print(in_flags(guarantee_message(predictor, estimated_counts=estimated_counts)))
+
+
+def _method_to_start_with(outputs: ModelOutputs) -> str:
+    flags = "--score pas --quantile partial-pooling"
+    if outputs.class_counts is None:
+        flags += ", with the training counts as --counts"
+    return f"Plain APS promises nothing for rare classes. The method to start with covers every band: {flags}."
 
 
 def _calibrated(args: argparse.Namespace, outputs: ModelOutputs, target: list[float] | None) -> ConformalPredictor:

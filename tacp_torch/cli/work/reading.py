@@ -5,6 +5,7 @@ Coverage looks right on almost any misread, so the report is how a user can tell
 
 import argparse
 from collections.abc import Sequence
+from typing import Any
 
 from torch import Tensor
 
@@ -13,20 +14,17 @@ from tacp_torch.cli.inputs import device_of, reading_options, refuse_options_wit
 from tacp_torch.data.examples import EXAMPLE_NAME, SIMULATED_NAME, example_outputs, simulated_outputs
 from tacp_torch.files import ModelOutputs, Origin, read_outputs
 from tacp_torch.files.probabilities import may_be_probabilities
+from tacp_torch.files.values import PADDING
+from tacp_torch.support.inputs import not_probabilities
+from tacp_torch.support.messages import ConformalError
 
 KINDS = {"logits": "logits", "probs": "probabilities"}
 
 
-def load_outputs(args: argparse.Namespace, *, need_labels: bool = True, num_classes: int | None = None) -> ModelOutputs:
-    """Read the files that `args` name, onto its device."""
+def load_outputs(args: argparse.Namespace, **options: Any) -> ModelOutputs:
+    """Read the files that `args` name, onto its device. The `options` are further ones of `read_outputs`."""
     device = device_of(args)
-    outputs = read_outputs(
-        args.file,
-        need_labels=need_labels,
-        num_classes=num_classes,
-        use_counts=hasattr(args, "counts"),
-        **reading_options(args),
-    )
+    outputs = read_outputs(args.file, use_counts=hasattr(args, "counts"), **options, **reading_options(args))
     return outputs.to(device)
 
 
@@ -50,6 +48,19 @@ def known_rows(args: argparse.Namespace, outputs: ModelOutputs) -> tuple[Tensor,
     return outputs.logits[known], outputs.labels[known]
 
 
+def has_label(labels: Tensor, unknown_index: int | None) -> Tensor:
+    """Bool `[N]`: the rows whose label is neither blank nor padding. That of an unknown class counts."""
+    return (labels != PADDING) | (unknown_index == PADDING)
+
+
+def padding_note(outputs: ModelOutputs) -> str | None:
+    """What a command's result must say of the rows that it did not use."""
+    if not outputs.padding_rows:
+        return None
+    total = len(outputs.logits) + outputs.padding_rows
+    return f"This leaves out {outputs.padding_rows:,} of the file's {total:,} rows, which are labelled -100 as padding."
+
+
 def check_kind(args: argparse.Namespace, outputs: ModelOutputs) -> None:
     """Refuse to take logits for probabilities, or, unless told to, what may be probabilities for logits."""
     if outputs.inputs == "probs":
@@ -61,11 +72,29 @@ def check_kind(args: argparse.Namespace, outputs: ModelOutputs) -> None:
                 f"{args.file} is read as probabilities, which are non-negative and sum to 1, but has negative "
                 f"values. If they are logits or log-probabilities, {remedy}."
             )
+        _check_sums(args, outputs.logits)
     elif not args.logits and may_be_probabilities(outputs.logits):
         raise ValueError(
             f"Each row of {args.file} is non-negative and sums to 1 or to 100, or nearly so. Say whether the "
             "values are probabilities (--probs) or logits (--logits)."
         )
+
+
+def _check_sums(args: argparse.Namespace, probs: Tensor) -> None:
+    """Refuse values `[N, K]` from 0 to 1 whose rows do not sum to 1. Larger ones get the predictor's own error."""
+    faulty = not_probabilities(probs)
+    if not faulty.any() or probs.max() > 1:
+        return
+    row = int(faulty.nonzero()[0])
+    remedy = (
+        "If each class has its own sigmoid (one-vs-rest), divide each row by its sum, or save the logits. "
+        "Otherwise check that every class has its column, and that no other column was read."
+    )
+    cause = (
+        f"{args.file} is read as probabilities, but {int(faulty.sum()):,} of its {len(probs):,} rows do not sum to 1: "
+        f"row {row + 1} sums to {float(probs[row].float().sum()):.4g}."
+    )
+    raise ConformalError(cause, remedy, kind="not-probabilities")
 
 
 def report_reading(args: argparse.Namespace, outputs: ModelOutputs) -> None:
@@ -74,9 +103,11 @@ def report_reading(args: argparse.Namespace, outputs: ModelOutputs) -> None:
     if origin is None:  # built-in data
         return
     terminal.report("read", _scores_read(args, outputs, origin))
+    for remark in origin.remarks:
+        terminal.report("read", remark)
     if outputs.group_names is not None:
         names = sorted(outputs.group_names.values())
-        terminal.report("read", f"{_counted(len(names), 'group')} from {args.groups_key!r}: {_abridged(names)}.")
+        terminal.report("read", f"{counted(len(names), 'group')} from {args.groups_key!r}: {_abridged(names)}.")
     if outputs.weights is not None:
         ends = f"{float(outputs.weights.min()):.3g} to {float(outputs.weights.max()):.3g}"
         terminal.report("read", f"weights from {args.weights_key!r}, {ends}.")
@@ -97,7 +128,7 @@ def _scores_read(args: argparse.Namespace, outputs: ModelOutputs, origin: Origin
         place += f", array {origin.logits_key!r}"
 
     rows, classes = outputs.logits.shape
-    text = f"{_counted(rows, 'row')} of {KINDS[outputs.inputs]} for {classes:,} classes from {place}."
+    text = f"{counted(rows, 'row')} of {KINDS[outputs.inputs]} for {classes:,} classes from {place}."
     if origin.left_out:
         text += f" Left out: {_abridged(origin.left_out)}."
     return text
@@ -130,15 +161,19 @@ def _one_hot_columns(origin: Origin) -> str:
 
 
 def _accuracy(logits: Tensor, labels: Tensor, unknown_index: int | None) -> str:
-    hits = int((logits.argmax(1) == labels).sum())
-    text = f"Top-1 accuracy is {hits / len(labels):.1%}"
+    hits, labelled = int((logits.argmax(1) == labels).sum()), int(has_label(labels, unknown_index).sum())
+    if not labelled:
+        return "No row has a label."
+    text = f"Top-1 accuracy is {hits / labelled:.1%}"
+    if labelled < len(labels):
+        text += f" on the {counted(labelled, 'row')} with a label, of {len(labels):,}"
     unknown = 0 if unknown_index is None else int((labels == unknown_index).sum())
     if unknown:
-        text += f", with {_counted(unknown, 'row')} of unknown classes as misses"
+        text += f", with {counted(unknown, 'row')} of unknown classes as misses"
     return f"{text}."
 
 
-def _counted(count: int, noun: str) -> str:
+def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}s" if count > 1 else f"{count} {noun}"
 
 

@@ -12,11 +12,13 @@ from tacp_torch.cli import terminal
 from tacp_torch.cli.inputs import NAMED_TARGETS
 from tacp_torch.cli.work.reading import KINDS, known_rows
 from tacp_torch.files import ModelOutputs, read_outputs, values
-from tacp_torch.files.names import COUNTS, misplaced
+from tacp_torch.files.matching import matched_counts
+from tacp_torch.files.names import COUNTS
 from tacp_torch.files.probabilities import may_be_probabilities
 from tacp_torch.files.side_files import read_per_class
 from tacp_torch.longtail import frequency_bands, head_classes
 from tacp_torch.prior import estimate_prior
+from tacp_torch.support.class_names import misplaced
 
 _PLAIN = 0.1  # the share of rows that must change class before two mixes plainly differ
 _BY_LUCK = 1e-4  # the most that each test finds a difference in rows drawn from the training mix
@@ -31,21 +33,20 @@ def target_mix(args: argparse.Namespace, outputs: ModelOutputs) -> list[float] |
         return None
     if args.target not in NAMED_TARGETS:
         found = read_per_class(Path(args.target), replace(COUNTS, option="--target"), None, classes)
-        return (
-            values.as_counts(found.value, found.where, values.Classes(classes, outputs.class_names)).double().tolist()
-        )
+        return matched_counts(found, values.Classes(classes, outputs.class_names)).double().tolist()
     if args.target == "uniform":
         return [1.0] * classes
     if outputs.class_counts is None:
         raise ValueError(
             "--target training needs the training set's examples per class. Give their file with --counts."
         )
-    return outputs.class_counts.double().tolist()
+    return outputs.class_counts.cpu().double().tolist()
 
 
 def _estimated(args: argparse.Namespace, outputs: ModelOutputs) -> Tensor:
     path, classes = args.target_from, outputs.logits.shape[1]
     reading = {"logits_key": args.logits_key, "probs": args.probs, "num_classes": classes}
+    reading |= {"classes_by": args.classes_by, "known_names": outputs.class_names}
     new = read_outputs(path, need_labels=False, use_counts=False, **reading).to(outputs.logits.device)
     if new.logits.shape[1] != classes:
         raise ValueError(f"{path} has {new.logits.shape[1]} classes, not {classes}. Give the same model's outputs.")
@@ -63,7 +64,7 @@ def _estimated(args: argparse.Namespace, outputs: ModelOutputs) -> Tensor:
         f"The target mix is estimated from the {len(new.logits):,} rows of {path}. The guarantee is for that "
         "estimate, not for the true mix.",
     )
-    return mix.double()
+    return mix.cpu().double()
 
 
 def mix_note(args: argparse.Namespace, outputs: ModelOutputs) -> str | None:

@@ -14,7 +14,7 @@ from tacp_torch.engine.fitting.tuning import tune
 from tacp_torch.engine.method import Method
 from tacp_torch.engine.rules.calibration import Calibration
 from tacp_torch.engine.rules.kept_scores import KeptScores, OrderedScores
-from tacp_torch.ops.draws import Stream, subsample
+from tacp_torch.ops.draws import Stream, marks_of, subsample
 from tacp_torch.ops.memory import chunks
 from tacp_torch.quantiles import TrueScores
 from tacp_torch.quantiles.true_scores import Thresholds
@@ -44,15 +44,15 @@ def fit(method: Method, data: CalibrationScores, mask: Tensor, troubles: Trouble
     kept = KeptScores(
         scores, data.labels, data.ranks, used, data.num_classes, data.seed, data.weights, groups, data.unknown
     )
-    return _calibration(method, kept, settings, data.scaling, group_ids, troubles)
+    return calibration_on(method, kept, settings, data.scaling, group_ids, troubles)
 
 
 def fit_thresholds(method: Method, earlier: Calibration, troubles: Troubles) -> Calibration:
     """`earlier`, with its thresholds taken again at the alpha of `method`."""
-    return _calibration(method, earlier.kept, earlier.settings, earlier.scaling, earlier.group_ids, troubles)
+    return calibration_on(method, earlier.kept, earlier.settings, earlier.scaling, earlier.group_ids, troubles)
 
 
-def _calibration(
+def calibration_on(
     method: Method,
     kept: KeptScores,
     settings: Tensor,
@@ -72,7 +72,7 @@ def _calibration(
         weighted = OrderedScores.of(kept, method.thresholder, num_groups)
         places = torch.arange(num_groups, device=counted.device)
         thresholds = Thresholds(weighted.quantiles(method.alpha, kept.weights.mean().expand(num_groups), places))
-    check_reach(method, kept, thresholds.values)
+    check_reach(method, kept, thresholds.values, group_ids)
     return Calibration(method, settings, thresholds, kept, scaling, group_ids, weighted)
 
 
@@ -96,8 +96,9 @@ def _tuned(method: Method, data: CalibrationScores, mask: Tensor, troubles: Trou
     tuning_rows, left = mask, mask
     if method.tuning == "holdout":
         tuning_rows = torch.empty_like(mask)
-        for part in chunks(len(mask), 48 * mask.shape[1], mask):
-            tuning_rows[part] = subsample(mask[part], mask[part].sum(-1) // 2, data.seed, Stream.TUNING, data.labels)
+        for part in chunks(len(mask), 56 * mask.shape[1], mask):
+            marks = marks_of(data.labels, data.ranks, mask[part], data.num_classes)
+            tuning_rows[part] = subsample(mask[part], mask[part].sum(-1) // 2, data.seed, Stream.TUNING, marks)
         left = mask & ~tuning_rows
     if data.unknown is not None:
         tuning_rows = tuning_rows & ~data.unknown

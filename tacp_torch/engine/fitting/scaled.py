@@ -6,10 +6,11 @@ from torch import Tensor
 from tacp_torch.engine.fitting.calibration_scores import CalibrationScores, score_rows
 from tacp_torch.engine.method import Method
 from tacp_torch.ops.counting import with_unknown_last
-from tacp_torch.ops.draws import Seed, Stream, keys
+from tacp_torch.ops.draws import Seed, Stream, shuffled
 from tacp_torch.ops.placement import may_read
 from tacp_torch.quantiles.order import rows_needed
 from tacp_torch.support.messages import Argument, ConformalError, Message
+from tacp_torch.support.warning import warn
 
 
 def given_scaling(method: Method) -> Tensor | None:
@@ -19,6 +20,19 @@ def given_scaling(method: Method) -> Tensor | None:
 
 def must_fit_scaling(method: Method) -> bool:
     return method.scaling is not None and not method.scaling.is_fitted
+
+
+def warn_if_fitted_since(method: Method, earlier: Tensor | None) -> None:
+    """`earlier` are the coefficients that the first batch met, if it met any."""
+    present = given_scaling(method)
+    if present is None or present is earlier:
+        return
+    if earlier is None or not torch.equal(earlier.to(present), present):
+        warn(
+            "The scaling was fitted after the first batch, so this calibration does not use that fit.",
+            "The guarantee holds. To use it, fit the scaling first, and give a new Calibrator other rows.",
+            kind="late-scaling",
+        )
 
 
 def fit_scaling(
@@ -38,8 +52,7 @@ def fit_scaling(
             ".",
         )
         raise ConformalError(cause, remedy, kind="few-rows")
-    order = keys(mask.cumsum(0), seed, Stream.SCALING).masked_fill(~mask, 2**32)
-    rows = order.topk(wanted, largest=False).indices.sort().values
+    rows = shuffled(values, labels, mask, seed, Stream.SCALING, method.are_probs)[:wanted].sort().values
     labels = with_unknown_last(labels, unknown, values.shape[-1])[rows]  # which the fit leaves out
     coefficients = method.scaling.fitted_on(values[rows].log() if method.are_probs else values[rows], labels)
     return coefficients, torch.zeros_like(mask).index_fill_(0, rows, True)
