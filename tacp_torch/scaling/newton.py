@@ -89,29 +89,26 @@ def _loss_and_derivatives(chunks: Iterable[Chunk], slopes: Tensor, w: Tensor) ->
     num_layers, num_weights, num_classes = slopes.shape
     pairs = [(i, j) for i in range(num_layers) for j in range(i + 1)]
     products = {pair: slopes.new_zeros(num_classes) for pair in pairs}
-    gradient, hessian = slopes.new_zeros(num_weights), slopes.new_zeros(num_weights, num_weights)
+    gradients, hessian = slopes.new_zeros(num_layers, num_classes), slopes.new_zeros(num_weights, num_weights)
     factors, total = w @ slopes, w.new_zeros((), dtype=widest_float(w))
 
     for layers, targets in chunks:
         probs, losses = softmax_and_loss(combined(layers, factors), targets)
         total += losses.sum()
         row_counts = targets.counts.sum(-1)
+        errors = (row_counts[:, None] * probs).scatter_add_(-1, targets.labels, -targets.counts)
         means = probs.new_zeros(len(probs), num_weights)
-        at_labels = torch.zeros_like(means)
         for i, layer in enumerate(layers):
             expected = probs * layer
             means += expected @ slopes[i].T
-            counted = targets.counts * layer.expand_as(probs).gather(-1, targets.labels)  # [n, T]
-            at_labels += (counted[..., None] * slopes[i].T[targets.labels]).sum(1)
+            gradients[i].add_((errors * layer).sum(0))
             for j in range(i + 1):
                 products[i, j] += row_counts @ (expected * layers[j])
-        counted_means = row_counts[:, None] * means
-        gradient += (counted_means - at_labels).sum(0)
-        hessian -= means.T @ counted_means
+        hessian -= means.T @ (row_counts[:, None] * means)
 
     for (i, j), product in products.items():
         square = (slopes[i] * product) @ slopes[j].T
         hessian += square
         if i != j:
             hessian += square.T
-    return total.to(w.dtype), gradient, hessian
+    return total.to(w.dtype), (slopes @ gradients[..., None]).sum(0)[:, 0], hessian
