@@ -5,6 +5,7 @@ from typing import Any
 
 from torch import nn
 
+from tacp_torch.support.headings import check_one_order
 from tacp_torch.support.messages import Argument, ConformalError, Message
 
 
@@ -39,11 +40,10 @@ def check_order(names: Sequence[str], model: nn.Module, train: Any) -> None:
     dataset = getattr(train, "dataset", None)
     dataset = getattr(dataset, "dataset", dataset)  # of a Subset
     id2label = getattr(getattr(model, "config", None), "id2label", None)
-    rivals = {"the data set's `classes`": getattr(dataset, "classes", None)}
+    classes = getattr(dataset, "classes", None)
+    lists = {"`class_names`": names}
+    if isinstance(classes, list | tuple):
+        lists["the data set's `classes`"] = [str(name) for name in classes]
     if isinstance(id2label, Mapping):
-        rivals["`model.config.id2label`"] = [id2label[index] for index in sorted(id2label, key=int)]
-    for source, others in rivals.items():
-        others = list(map(str, others)) if isinstance(others, list | tuple) else []
-        if others != list(names) and sorted(others) == sorted(names):
-            cause = Message(Argument("class_names"), f" holds the same names as {source}, but in another order.")
-            raise ConformalError(cause, "Pass them in the order of the model's outputs.")
+        lists["`model.config.id2label`"] = [str(id2label[index]) for index in sorted(id2label, key=int)]
+    check_one_order(lists)

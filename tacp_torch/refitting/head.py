@@ -86,7 +86,7 @@ def refit_head(
     >>> model[1] = refit_head(model, train, held_out, report=None)  # and then calibrate on `calibration`
     """
     _check_arguments(model, train, held_out, report)
-    processes = Processes(distributed)
+    processes = Processes(distributed, next(model.parameters(), torch.empty(0)).device)
     tap = Tap(model, layer, ignore_index, show=processes.rank == 0)
     with evaluating(model):
         rows = read_held_out(tap, held_out, processes)  # first, so that no mistake waits for the long pass

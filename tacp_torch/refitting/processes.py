@@ -8,18 +8,19 @@ import torch
 from torch import Tensor, distributed
 
 from tacp_torch.engine.fitting.shards import from_all_ranks
+from tacp_torch.ops.placement import for_collectives
 
 
 class Processes:
     """Those of the default group, or this one alone. All of them must make the same calls."""
 
-    def __init__(self, together: bool) -> None:
-        self.rank, self.count = 0, 1
+    def __init__(self, together: bool, device: torch.device) -> None:
+        self.rank, self.count, self.device = 0, 1, device
         if together and distributed.is_available() and distributed.is_initialized():
             self.rank, self.count = distributed.get_rank(), distributed.get_world_size()
 
     def gather(self, value: Any) -> list[Any]:
-        return from_all_ranks(value, self.count)
+        return from_all_ranks(value, self.count, self.device)
 
     @contextmanager
     def failing_together(self) -> Iterator[None]:
@@ -47,12 +48,15 @@ class Processes:
         """In place."""
         if self.count == 1:
             return
-        carried = tensor
-        if distributed.get_backend() == "nccl" and not tensor.is_cuda:
-            carried = tensor.cuda()
-        elif distributed.get_backend() == "gloo":
-            carried = tensor.cpu()
-        distributed.all_reduce(carried)
+        backends = distributed.get_backend_config()  # such as "cpu:gloo,cuda:nccl"
+        with for_collectives(self.device):
+            if f"{tensor.device.type}:" in backends:
+                carried = tensor
+            elif "cpu:" in backends:
+                carried = tensor.cpu()
+            else:
+                carried = tensor.cuda()
+            distributed.all_reduce(carried)
         tensor.copy_(carried)
 
     def take_the_first(self, tensor: Tensor) -> None:
