@@ -4,6 +4,7 @@ from torch import Tensor
 
 from tacp_torch.engine.diagnostics.diagnose import diagnose, findings_in_rows, shortages
 from tacp_torch.engine.diagnostics.repeats import repeated_rows
+from tacp_torch.engine.diagnostics.spent_rows import spent_rows_calibrate
 from tacp_torch.engine.fitting.calibration_scores import CalibrationScores
 from tacp_torch.engine.fitting.fit import fit, fit_thresholds
 from tacp_torch.engine.fitting.resuming import resume
@@ -38,6 +39,7 @@ def with_more_rows(method: Method, earlier: Calibration, data: CalibrationScores
     calibration = resume(method, earlier, data, window, troubles)
     if method.validate_args:
         findings = [repeated_rows(earlier.kept, data), *findings_in_rows(calibration, data)]
+        findings.append(spent_rows_calibrate(data, None, method.are_probs))
         for finding in filter(None, [*findings, *shortages(calibration, troubles)]):
             warn(finding)
     return calibration

@@ -69,7 +69,7 @@ def test_whatever_goes_by_name_is_matched_by_name():
 
     model = copy.deepcopy(P.layer)
     model.config = SimpleNamespace(id2label=dict(enumerate(P.names)))
-    with pytest.raises(ValueError, match="id2label`, but in another order"):
+    with pytest.raises(ValueError, match=r"another order in `model\.config\.id2label`"):
         refit(model, TRAIN, HELD_OUT, class_names=sorted(P.names))
 
 
@@ -124,7 +124,14 @@ def in_batches(logits, labels):
     calibrator.finish()
 
 
+def resumed(logits, labels):
+    calibrator = tacp.Calibrator(lac().calibrate(logits + torch.randn_like(logits), labels), resume=True)
+    calibrator.update(logits, labels)
+    calibrator.finish()
+
+
 ROUTES = {
+    "resumed": resumed,
     "calibrate": lambda z, y: lac().calibrate(z, y),
     "batches": in_batches,
     "trials": lambda z, y: tacp.run_trials(lac(), z, y, tacp.random_splits(len(y), trials=3)),

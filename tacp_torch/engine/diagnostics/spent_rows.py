@@ -37,20 +37,21 @@ def remember(num_classes: int, classes: Tensor, logits: Tensor, labels: Tensor, 
     _remembered.append(_Spent(num_classes, classes.cpu(), marks, tolerances))
 
 
-def spent_rows_calibrate(data: CalibrationScores, mask: Tensor, are_probs: bool) -> ConformalWarning | None:
-    """Whether rows that were remembered are among those of `data` in any `mask[t]`."""
+def spent_rows_calibrate(data: CalibrationScores, mask: Tensor | None, are_probs: bool) -> ConformalWarning | None:
+    """Whether rows that were remembered are among those of `data` in any `mask[t]`, or among all of them."""
     for spent in tuple(_remembered):
         if spent.num_classes != data.num_classes or data.sample is None:
             continue
-        columns = data.sample.values.index_select(1, spent.classes.to(mask.device))
+        columns = data.sample.values.index_select(1, spent.classes.to(data.ids.device))
         values, place = data._replace(sample=Sample(data.sample.ids, columns)).sampled(_MOST_ROWS)
         tolerances = spent.tolerances
         if values.dtype.itemsize < 4:
             tolerances = (*_TOLERANCES, _HALF_TOLERANCE)
         if are_probs:
             values = values.float().log()
-        calibrating = mask.any(0)[place]
-        rows = _marks(values[calibrating], data.labels[place][calibrating])
+        rows = _marks(values, data.labels[place])
+        if mask is not None:
+            rows = rows.select(mask.any(0)[place].cpu())
 
         spread = float(spread_of(spent.logits.values))
         found = max(_twins_beyond_chance(spent.logits, rows, share * spread) for share in tolerances)
