@@ -37,6 +37,7 @@ FLAGS = {
 
 ACTIONS = {
     "use-floor": "--quantile coverage-floor --floor {value}",
+    "refit-head": "refit_head, in Python,",
     "fit-temperature": "--temperature fit",
     "ask-for-less": "Ask for no more than that with --alpha or --floor",
     "read-as-probs": "--probs",

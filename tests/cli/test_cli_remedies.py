@@ -226,6 +226,8 @@ def names_given_to(function):
     """The first arguments of the package's calls of `function`, where they are written out."""
     names = set()
     for path in Path(tacp.__file__).parent.rglob("*.py"):
+        if path.parent.name == "refitting":  # which no command calls
+            continue
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):
             is_call = isinstance(node, ast.Call) and getattr(node.func, "id", None) == function
             if is_call and isinstance(node.args[0], ast.Constant):

@@ -55,8 +55,9 @@ def _costly_bands(kernel: Kernel, rows: Rows, true: TrueScores) -> ConformalWarn
         Message(
             "For smaller sets, promise the bands less with ",
             Action("use-floor", f"the quantile `CoverageFloor(groups, {floor})`", floor),
-            ". `tacp compare` finds the highest floor that fits a size budget. To keep the promise instead, "
-            "`tacp_torch.refit_head` can give the model a last layer that ranks rare classes better.",
+            ". `tacp compare` finds the highest floor that fits a size budget. To keep the promise instead, ",
+            Action("refit-head", "`refit_head`"),
+            " can give the model a last layer that ranks rare classes better.",
         ),
         kind="costly-bands",
     )
