@@ -9,8 +9,8 @@ from paper.reported import Reported
 from paper.study import Hindsight, Study
 from tacp_torch import plots
 from tacp_torch.comparison import Comparison, Entry
+from tacp_torch.comparison.entry_tables import CLASS_CONDITIONAL, HEAD_TAIL, entry_table
 from tacp_torch.comparison.names import PAPER_SCORES
-from tacp_torch.comparison.report import CLASS_CONDITIONAL, HEAD_TAIL, entry_table
 from tacp_torch.comparison.tables import Table
 
 HINDSIGHT = "Hindsight is the one (λ, k_r) with the least mean test gap. It sees the test rows, so it is no method."

@@ -9,11 +9,12 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from tacp_torch.comparison.choice import Recommendation
     from tacp_torch.comparison.entry import Entry
-    from tacp_torch.comparison.report import Comparison, compare
+    from tacp_torch.comparison.report import compare
+    from tacp_torch.comparison.result import Comparison
     from tacp_torch.comparison.tradeoff import Frontier, frontier
 
 _HOME = {
-    "Comparison": "report",
+    "Comparison": "result",
     "Entry": "entry",
     "Frontier": "tradeoff",
     "Recommendation": "choice",

@@ -7,7 +7,7 @@ from functools import cached_property
 from typing import Any
 
 from tacp_torch.comparison.choice import Recommendation, recommend
-from tacp_torch.comparison.report import Comparison, wrapped
+from tacp_torch.comparison.result import Comparison, wrapped
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -2,7 +2,7 @@
 
 import math
 import sys
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import torch
@@ -12,6 +12,7 @@ from tqdm import tqdm
 from tacp_torch.comparison.entry import Entry
 from tacp_torch.comparison.methods import Candidate
 from tacp_torch.comparison.names import METHODS
+from tacp_torch.comparison.notes import Note
 from tacp_torch.comparison.weighted import weighted_trials
 from tacp_torch.longtail import head_classes
 from tacp_torch.ops.draws import random_splits
@@ -35,33 +36,6 @@ _LIKE_PROBABILITIES = Message(
     "The logits look like probabilities. If they are, pass ", Action("read-as-probs", '--probs or inputs="probs"'), "."
 )
 _WEIGHTS, _TARGET = Argument("weights"), Argument("target")
-
-
-class Note(str):
-    """A trouble in words, and in parts as `message`. One from a warning has a `kind`, and `methods` that met it."""
-
-    message: Message
-    kind: str
-    methods: frozenset[str]
-
-    @staticmethod
-    def saying(message: Message) -> "Note":
-        note = Note(message)
-        note.message = message
-        return note
-
-    @staticmethod
-    def of(kind: str, cause: Message, methods: Iterable[str]) -> "Note":
-        names = ", ".join(dict.fromkeys(METHODS[method] for method in methods))
-        note = Note.saying(Message(f"{names}: ", cause))
-        note.kind, note.methods = kind, frozenset(methods)
-        return note
-
-    def worded_as(self, text: str) -> "Note":
-        """The same note in other words."""
-        note = Note(text)
-        vars(note).update(vars(self))
-        return note
 
 
 class Bench:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from tacp_torch.comparison.entry import Entry
 from tacp_torch.comparison.names import AIMS
-from tacp_torch.comparison.report import wrapped
+from tacp_torch.comparison.result import wrapped
 from tacp_torch.engine.guarantee import promises_of
 from tacp_torch.predictor import method_of
 from tacp_torch.quantiles import Standard

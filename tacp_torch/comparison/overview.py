@@ -11,10 +11,12 @@ from tacp_torch.comparison.advised import Advised
 from tacp_torch.comparison.bench import Bench
 from tacp_torch.comparison.choice import Recommendation, flaw, over_budget, recommend
 from tacp_torch.comparison.entry import Entry
+from tacp_torch.comparison.entry_tables import caveat_marks
 from tacp_torch.comparison.floors import floors_to_show
 from tacp_torch.comparison.methods import Candidate, Catalogue
 from tacp_torch.comparison.names import FLOORS, PAPER_METHODS, PAPER_SCORES, SIZE_BUDGET
-from tacp_torch.comparison.report import caveat_marks, measure_all, notes_of, protocols, wrapped
+from tacp_torch.comparison.report import measure_all, notes_of, protocols
+from tacp_torch.comparison.result import wrapped
 from tacp_torch.comparison.shortlist import SHORTLIST, covers_bands, key_of
 from tacp_torch.comparison.tables import Cell, Rounded, Table
 from tacp_torch.longtail import frequency_bands

@@ -8,6 +8,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from tacp_torch.comparison.latex import escaped
 from tacp_torch.support.text import aligned, printable
 
 
@@ -33,14 +34,6 @@ class Rounded(NamedTuple):
 
 
 Cell = str | float | Spread | Rounded | None
-
-_LATEX = {
-    **{c: f"\\{c}" for c in "&%$#_{}"},
-    **{"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "|": r"\textbar{}"},
-    **{"<": r"\textless{}", ">": r"\textgreater{}", "[": "{[}", "]": "{]}", "*": "{*}"},
-    **{"α": r"$\alpha$", "γ": r"$\gamma$", "η": r"$\eta$", "λ": r"$\lambda$", "μ": r"$\mu$", "ρ": r"$\rho$"},
-    **{"±": r"$\pm$", "−": "$-$", "×": r"$\times$"},
-}
 
 
 @dataclass(frozen=True)
@@ -71,9 +64,9 @@ class Table:
 
     def latex(self) -> str:
         """A `table` environment. It needs the package booktabs."""
-        head, *body = (" & ".join(map(_latex, line)) + r" \\" for line in self._lines())
+        head, *body = (" & ".join(map(escaped, line)) + r" \\" for line in self._lines())
         layout = "".join("r" if numeric else "l" for numeric in self._numeric())
-        caption = _latex(" ".join([f"{self.title}.", *self.notes]))
+        caption = escaped(" ".join([f"{self.title}.", *self.notes]))
         tabular = [rf"\begin{{tabular}}{{{layout}}}", r"\toprule", head, r"\midrule", *body, r"\bottomrule"]
         lines = [r"\begin{table}", r"\centering", *tabular, r"\end{tabular}", rf"\caption{{{caption}}}"]
         return "\n".join([*lines, r"\end{table}", ""])
@@ -116,7 +109,3 @@ def _inert(value: object) -> object:
 
 def _markdown(text: str) -> str:
     return re.sub(r"([\\`*_\[\]<>|&~$#!])", r"\\\1", printable(text))
-
-
-def _latex(text: str) -> str:
-    return "".join(_LATEX.get(c, c) for c in printable(text))

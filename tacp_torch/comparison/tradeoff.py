@@ -12,8 +12,9 @@ from tacp_torch.comparison.advised import Advised
 from tacp_torch.comparison.bench import Bench
 from tacp_torch.comparison.choice import simplest_like
 from tacp_torch.comparison.entry import Entry
+from tacp_torch.comparison.entry_tables import entry_table
 from tacp_torch.comparison.names import AIMS, SIZE_BUDGET, chosen
-from tacp_torch.comparison.report import catalogue_for, entry_table, measure_all, protocols
+from tacp_torch.comparison.report import catalogue_for, measure_all, protocols
 from tacp_torch.comparison.tables import Table
 from tacp_torch.support.arguments import PerClass, Tunable, integer, number, one_of
 from tacp_torch.support.messages import ConformalError
