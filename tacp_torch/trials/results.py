@@ -26,6 +26,8 @@ FIELDS = {
     "empty_share": "Empty sets (%)",
     "singleton_share": "Singleton sets (%)",
     "cov_gap_rms": "CovGapRMS",
+    "median_size": "Median size",
+    "p95_size": "P95 size",
 }
 """The per-trial figures and their headings. Those marked (%) are fractions, and tables scale them."""
 _GROUPS_SHOWN, _BANDS_SHOWN = 5, 10  # the worst covered
@@ -88,6 +90,16 @@ class TrialResult:
     @property
     def avg_size(self) -> Tensor:
         return (self.by_size.sum(-1) * self._sizes).sum(-1).float() / self._rows
+
+    @property
+    def median_size(self) -> Tensor:
+        """The least size that at least half of the test rows' sets do not exceed."""
+        return self._size_at(50)
+
+    @property
+    def p95_size(self) -> Tensor:
+        """The least size that at least 95% of the test rows' sets do not exceed."""
+        return self._size_at(95)
 
     @property
     def cov_gap(self) -> Tensor:
@@ -218,6 +230,12 @@ class TrialResult:
     @property
     def _undefined(self) -> Tensor:
         return torch.full_like(self._rows, math.nan)
+
+    def _size_at(self, percentile: int) -> Tensor:
+        up_to = self.by_size.sum(-1).cumsum(-1)  # [T, K + 1], the rows whose sets are at most so large
+        rows = up_to[:, -1]
+        sizes_too_small = (100 * up_to < percentile * rows[:, None]).sum(-1)
+        return sizes_too_small.float().masked_fill(rows == 0, math.nan)
 
     def _shot(self, group: int) -> Tensor:
         if self.class_counts is None:
