@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import os
+import textwrap
+from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from tacp_torch.comparison.tables import printable
 from tacp_torch.support.atomic import atomic_write
@@ -16,6 +18,8 @@ if TYPE_CHECKING:
 
 FORMATS = ("png", "pdf", "svg", "jpg", "jpeg")
 GREY = "#777777"
+_TRUETYPE = {"pdf.fonttype": 42}  # matplotlib's default is Type 3
+_NOTES_SHOWN = 3
 _COLOURS = (
     "#0072B2",
     "#D55E00",
@@ -38,8 +42,9 @@ def colour(index: int) -> str:
 
 
 def literal(text: object) -> str:
-    """`text` as a label in which matplotlib finds no mathematics."""
-    return printable(str(text)).replace("$", r"\$")
+    """`text` as a label in which matplotlib finds no mathematics, and which a legend does not skip."""
+    label = printable(str(text)).replace("$", r"\$")
+    return f" {label}" if label.startswith("_") else label
 
 
 def axes(ax: Axes | None, xlabel: str, ylabel: str) -> Axes:
@@ -49,6 +54,17 @@ def axes(ax: Axes | None, xlabel: str, ylabel: str) -> Axes:
     ax.set(xlabel=xlabel, ylabel=ylabel, axisbelow=True)
     ax.grid(alpha=0.25)
     return ax
+
+
+def say_left_out(ax: Axes, notes: Sequence[str]) -> None:
+    """Put the start of each of the `notes` under the label of the x axis, so that a picture hides no failure."""
+    if not notes:
+        return
+    lines = [line for note in notes[:_NOTES_SHOWN] for line in textwrap.wrap(note, 70, max_lines=3, placeholder=" ...")]
+    if len(notes) > _NOTES_SHOWN:
+        lines.append(f"And {len(notes) - _NOTES_SHOWN} more in the comparison's notes.")
+    place: dict[str, Any] = {"xycoords": ax.xaxis.label, "textcoords": "offset points", "ha": "center", "va": "top"}
+    ax.annotate("\n".join(map(literal, lines)), (0.5, 0), (0, -4), fontsize="x-small", **place)
 
 
 def new_figure(
@@ -71,7 +87,7 @@ def figure_format(path: str | os.PathLike[str]) -> str:
 
 
 def save_figure(figure: Figure, path: str | os.PathLike[str]) -> None:
-    """Write `figure` atomically, in the format of the suffix."""
+    """Write `figure` atomically, in the format of the suffix. A PDF embeds TrueType fonts, as publishers ask."""
     kind = figure_format(path)
-    with atomic_write(path) as file:
+    with require("matplotlib", "plot").rc_context(_TRUETYPE), atomic_write(path) as file:
         figure.savefig(file, format=kind, dpi=130)
