@@ -27,6 +27,7 @@ from tacp_torch.cli.compare import add_data_arguments
 from tacp_torch.cli.options import COUNT, ETA, SEED, bounded
 from tacp_torch.cli.work.reading import load_data
 from tacp_torch.comparison.bench import Bench
+from tacp_torch.comparison.latex import label_for
 from tacp_torch.comparison.methods import SCORES
 from tacp_torch.comparison.names import chosen
 from tacp_torch.comparison.tables import csv_text, printable
@@ -120,7 +121,7 @@ def write(path: Path, text: str) -> None:
 def write_outcome(outcome: Outcome, stem: Path, data: str, pictures: str) -> None:
     table = outcome.table(data)
     write(stem.with_suffix(".md"), table.markdown())
-    write(stem.with_suffix(".tex"), table.latex())
+    write(stem.with_suffix(".tex"), table.latex(label=label_for(f"{stem.parent.name} {stem.name}")))
     write(stem.with_suffix(".csv"), csv_text([{"data": data, **record} for record in outcome.records()]))
     if pictures != "none":
         save_figure(outcome.draw(table.title), stem.with_suffix(f".{pictures}"))

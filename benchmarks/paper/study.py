@@ -54,6 +54,10 @@ class Hindsight(Entry):
     def label(self) -> str:
         return f"{METHODS[self.method]}, hindsight (no method)"
 
+    @property
+    def is_ranked(self) -> bool:
+        return False
+
 
 class Study:
     """Measurements on one pool. Each is made once, however many experiments show it."""

@@ -40,7 +40,8 @@ class Outcome:
     reported: Reported | None = None
 
     def table(self, data: str) -> Table:
-        plain = entry_table(f"{self.title}: {data}", [entry for _, entry in self.rows], self.figures)
+        entries, points = [entry for _, entry in self.rows], [(entry.alpha, eta) for eta, entry in self.rows]
+        plain = entry_table(f"{self.title}: {data}", entries, self.figures, contests=points)
         columns, rows, notes = list(plain.columns), [list(row) for row in plain.rows], list(plain.notes)
         floors = [self.sampling[entry.alpha, eta] for eta, entry in self.rows]
         if self.swept is not None:
@@ -64,7 +65,8 @@ class Outcome:
             notes.append(self.reported.note)
         if any(isinstance(entry, Hindsight) for _, entry in self.rows):
             notes.append(HINDSIGHT)
-        return Table(plain.title, columns, rows, notes)
+        terms = [] if self.swept is None else [f"Methods compete only at the same {columns[0]}."]
+        return Table(plain.title, columns, rows, notes, terms=terms)
 
     def records(self) -> list[dict[str, Any]]:
         return [

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from tacp_torch.comparison.choice import Recommendation
+    from tacp_torch.comparison.data_sets import side_by_side
     from tacp_torch.comparison.entry import Entry
     from tacp_torch.comparison.report import compare
     from tacp_torch.comparison.result import Comparison
@@ -20,8 +21,9 @@ _HOME = {
     "Recommendation": "choice",
     "compare": "report",
     "frontier": "tradeoff",
+    "side_by_side": "data_sets",
 }
-__all__ = ["Comparison", "Entry", "Frontier", "Recommendation", "compare", "frontier"]
+__all__ = ["Comparison", "Entry", "Frontier", "Recommendation", "compare", "frontier", "side_by_side"]
 
 
 def __getattr__(name: str) -> Any:

@@ -7,7 +7,7 @@ from functools import cached_property
 from typing import Any
 
 from tacp_torch.comparison.choice import Recommendation, recommend
-from tacp_torch.comparison.result import Comparison, wrapped
+from tacp_torch.comparison.result import Comparison, printed, wrapped
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -16,7 +16,8 @@ class Advised(Comparison):
 
     @cached_property
     def recommendation(self) -> Recommendation:
-        return recommend(self.entries, self.settings["aim"], self.settings["size_budget"])
+        advice = recommend(self.entries, self.settings["aim"], self.settings["size_budget"])
+        return advice.despite(self.left_out)
 
     def records(self) -> list[dict[str, Any]]:
         return [entry.record() | {"recommended": entry is self.recommendation.entry} for entry in self.entries]
@@ -53,9 +54,10 @@ class Advised(Comparison):
             rows.append("groups=groups")
         return f"{opening}\npredictor = {call}\npredictor.calibrate({', '.join(rows)})"
 
-    def text(self, command: str | None = None) -> str:
+    def text(self, command: str | None = None, *, percentiles: bool = False) -> str:
         """What it prints as, with the shell's `command` beside the Python."""
-        return f"{super().__repr__()}\n\n{self.recommendation.text(self.recipe(command))}"
+        advice = self.recommendation.text(self.recipe(command), said=self.left_out)
+        return f"{printed(self, percentiles=percentiles)}\n\n{advice}"
 
     def __repr__(self) -> str:
         return self.text()

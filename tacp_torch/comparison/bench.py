@@ -1,5 +1,6 @@
 """Running many methods on the same splits, and keeping what each one showed."""
 
+import copy
 import math
 import sys
 from collections.abc import Mapping, Sequence
@@ -11,8 +12,8 @@ from tqdm import tqdm
 
 from tacp_torch.comparison.entry import Entry
 from tacp_torch.comparison.methods import Candidate
-from tacp_torch.comparison.names import METHODS
-from tacp_torch.comparison.notes import Note
+from tacp_torch.comparison.names import OWN
+from tacp_torch.comparison.notes import Note, Notebook
 from tacp_torch.comparison.weighted import weighted_trials
 from tacp_torch.longtail import head_classes
 from tacp_torch.ops.draws import random_splits
@@ -23,7 +24,7 @@ from tacp_torch.support.headings import check_one_order, headings_of, names_amon
 from tacp_torch.support.inputs import as_labelled_rows, check_labels, check_values, look_like_probs
 from tacp_torch.support.messages import Action, Argument, ConformalError, Message
 from tacp_torch.support.rowwise import as_groups, as_weights, check_row_weights
-from tacp_torch.support.warning import ConformalWarning, OutOfReachError, collected_warnings
+from tacp_torch.support.warning import OutOfReachError, collected_warnings
 from tacp_torch.trials import Pool
 from tacp_torch.trials.results import TrialResult
 
@@ -71,7 +72,8 @@ class Bench:
 
         self.logits, self.labels, lead = as_labelled_rows(logits, labels, -1, num_classes)
         by_class = {"`logits`": logits, "`class_counts`": class_counts, "`target`": target}
-        check_one_order({what: names_among(headings_of(each)) for what, each in by_class.items()})
+        self.headings = {what: names_among(headings_of(each)) for what, each in by_class.items()}
+        check_one_order(self.headings)
         self.weights = as_weights(weights, lead, self.logits)
         self.groups = as_groups(groups, lead, self.logits)
         if unknown_index is not None and weights is not None:
@@ -98,14 +100,25 @@ class Bench:
         self.splits = random_splits(self.rows, trials=trials, seed=seed, device=self.logits.device)
         self._pool = Pool(self.logits, self.labels, seed=seed)
 
-        self._troubles: dict[str, tuple[Message, dict[str, None]]] = {}
-        self._general: list[str] = []
+        self.notebook = Notebook()
         if self.estimated:
-            self._general.append(ESTIMATED)
+            self.notebook.say(ESTIMATED)
         if drops_unknown_rows:
-            self._general.append(_UNKNOWN_LEFT_OUT)
+            self.notebook.leave_out(_UNKNOWN_LEFT_OUT)
         if not are_probs and look_like_probs(self.logits):
-            self._general.append(Note.saying(_LIKE_PROBABILITIES))
+            self.notebook.say(Note.saying(_LIKE_PROBABILITIES))
+        self.is_absent = self.known_labels.bincount(minlength=self.num_classes).cpu() == 0  # bool [K]
+        self._note_untested_share()
+
+    def _note_untested_share(self) -> None:
+        if self.target is None:
+            return
+        mix = torch.tensor(self.target, dtype=torch.float64, device="cpu")
+        share = float(mix[self.is_absent].sum() / mix.sum())
+        if share > 0:
+            self.notebook.leave_out(
+                f"Classes without rows make up {100 * share:.3g}% of the target mix. Every figure leaves them out."
+            )
 
     def _is_known(self) -> Tensor:
         """Bool `[N]`: the rows whose class the model has."""
@@ -129,8 +142,7 @@ class Bench:
 
     @property
     def notes(self) -> list[str]:
-        """One line for each kind of trouble, however many methods and trials met it."""
-        return self._general + [Note.of(kind, *trouble) for kind, trouble in self._troubles.items()]
+        return self.notebook.notes
 
     def head(self, eta: float) -> Tensor:
         head = head_classes(self.class_counts, eta=eta)
@@ -140,26 +152,44 @@ class Bench:
             raise ConformalError(cause, "Lower it.", kind="no-tail")
         return head
 
-    def run(self, candidates: Sequence[Candidate], head: Tensor, *, progress: bool = False) -> list[Entry]:
+    def run(
+        self, candidates: Sequence[Candidate], head: Tensor, *, yardstick: Candidate | None, progress: bool = False
+    ) -> list[Entry]:
         """Measure each candidate, with a bar if `progress` and stderr is a terminal.
 
-        One whose promise is out of reach is left out with a note, unless it is the yardstick or none would be left.
+        One of ours whose promise is out of reach is left out with a note, and so is a user's that fails in any way.
+        It raises if that befalls the `yardstick`, or if none is left.
         """
-        entries, failures = [], []
+        entries, out_of_reach = [], []
         quiet = not (progress and sys.stderr is not None and sys.stderr.isatty())
         with tqdm(candidates, unit="method", leave=False, disable=quiet) as bar:
             for candidate in bar:
+                if candidate.method == OWN:
+                    entries += self._measure_own(candidate, head)
+                    continue
                 try:
                     entries.append(self.measure(candidate, head))
                 except OutOfReachError:
-                    failures.append(candidate)
-                    is_yardstick = candidate.method == "standard" and candidate is candidates[0]
-                    if is_yardstick or len(failures) == len(candidates):
+                    out_of_reach.append(candidate.family)
+                    if candidate is yardstick or len(out_of_reach) == len(candidates):
                         raise
-        if failures:
-            names = ", ".join(dict.fromkeys(METHODS[candidate.method] for candidate in failures))
-            self._general.append(f"Left out where the promise is out of reach on half of these rows: {names}.")
+        if out_of_reach:
+            self.notebook.leave_out_of_reach(out_of_reach)
+        if not entries:
+            cause = " ".join(["No method could be measured.", *self.notebook.left_out])
+            raise ConformalError(cause, kind="no-method") from self.notebook.first_error
         return entries
+
+    def _measure_own(self, candidate: Candidate, head: Tensor) -> list[Entry]:
+        """Its entry, or none. It reads the pool as ours do, with checks, so that the rows are not sorted again."""
+        reader = copy.copy(candidate.predictor)
+        reader.class_dim, reader.validate_args = -1, True
+        try:
+            entry = self.measure(candidate._replace(predictor=reader), head)
+        except Exception as error:  # a user's `compute` may raise anything
+            self.notebook.leave_out_own(", ".join(filter(None, (candidate.family, candidate.variant))), error)
+            return []
+        return [replace(entry, predictor=candidate.predictor)]
 
     def mean_size(self, candidate: Candidate, head: Tensor) -> float:
         """Of the candidate's sets, without any note. It is infinite if the promise is out of reach."""
@@ -173,7 +203,7 @@ class Bench:
         with collected_warnings() as messages:
             result = self._trials(candidate.predictor, head)
         for message in messages:
-            self._note(candidate.method, message)
+            self.notebook.warned(candidate.method, candidate.family, message)
         figures = {name: values.cpu().double() for name, values in result.as_dict().items()}
         figures = {name: values.reshape(len(values), -1).mean(-1) for name, values in figures.items()}  # over groups
         rows, rms = float(self.rows), result.summary().get("cov_gap_rms", (math.nan,))[0]
@@ -231,17 +261,6 @@ class Bench:
             return None
         names = [self.group_names.get(group, str(group)) for group in result.group_ids.tolist()]
         return dict(sorted(zip(names, result.group_coverage.nanmean(0).tolist(), strict=True)))
-
-    def _note(self, method: str, warning: ConformalWarning) -> None:
-        """Keep the cause. The remedy is for one predictor, in Python."""
-        if warning.kind == "probabilities":  # said once, above
-            return
-        cause = warning.cause_message.in_lower_case()
-        if warning.count:  # with which it starts
-            cause = Message("up to ", cause)
-        if warning.affected < warning.trials:
-            cause = Message("in some trials, ", cause)
-        self._troubles.setdefault(warning.kind, (cause, {}))[1][method] = None
 
 
 def mean_probabilities(values: Tensor, are_probs: bool) -> Tensor:

@@ -2,16 +2,18 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from tacp_torch.comparison.entry import Entry
-from tacp_torch.comparison.names import AIMS
+from tacp_torch.comparison.names import AIMS, OWN
 from tacp_torch.comparison.result import wrapped
 from tacp_torch.engine.guarantee import promises_of
 from tacp_torch.predictor import method_of
 from tacp_torch.quantiles import Standard
 from tacp_torch.quantiles.promise import covers_each_band
+from tacp_torch.scores import PAS
 from tacp_torch.support.messages import ConformalError
+from tacp_torch.support.part import has_own_formula
 from tacp_torch.trials.results import FIELDS
 
 FRESH_ROWS = (
@@ -51,8 +53,13 @@ class Recommendation:
     def __repr__(self) -> str:
         return self.text(f"    import tacp_torch as tacp\n    predictor = {self.code}")
 
-    def text(self, recipe: str) -> str:
-        """The advice, around the `recipe` that builds the method."""
+    def despite(self, left_out: Sequence[str]) -> "Recommendation":
+        """The same advice, with what the comparison has `left_out` as its first caveats."""
+        return replace(self, caveats=[*left_out, *self.caveats])
+
+    def text(self, recipe: str, said: Sequence[str] = ()) -> str:
+        """The advice, around the `recipe` that builds the method, less the caveats that were `said` already."""
+        caveats = [caveat for caveat in self.caveats if caveat not in said]
         wish, figure, second = AIMS[self.aim]
         if self.size_budget is not None and self.aim != "size":
             wish += f", with sets at most {self.size_budget:g} times the size of {self.baseline.name}'s"
@@ -65,7 +72,7 @@ class Recommendation:
             more = f"; and {len(self.ties) - 3} more" if len(self.ties) > 3 else ""
             rule = f"within the trials' noise and settled by {FIELDS[second]} and simplicity"
             lines.append(f"Ties in {FIELDS[figure]}, {rule}: {named}{more}.")
-        return "\n\n".join(["\n".join(map(wrapped, lines)), recipe, "\n".join(map(wrapped, self.caveats))])
+        return "\n\n".join(["\n".join(map(wrapped, lines)), recipe, "\n".join(map(wrapped, caveats))])
 
 
 def noise(best: Entry, other: Entry, figure: str) -> float:
@@ -146,7 +153,8 @@ def recommend(
             f"It guarantees only overall coverage. {safer.name} guarantees that of each band of classes, and has "
             f"{_figures(safer, figure, second)}."
         )
-    rival = min(affordable, key=lambda entry: entry.mean(figure))
+    comparable = [entry for entry in affordable if entry.marginal != "other-terms"]
+    rival = min(comparable, key=lambda entry: entry.mean(figure))
     if flaw(rival) and _beats(rival, best, figure):
         caveats.append(f"Passed over: {rival.name} has {_figures(rival, figure, second)}, but {flaw(rival)}.")
     others = [entry for entry in ties if entry is not best]
@@ -175,7 +183,12 @@ def _weaknesses(entry: Entry) -> list[str]:
 
 
 def _adjustments(entry: Entry) -> int:
-    """How many of PAS, a penalty and a quantile other than Standard the method has."""
+    """How many of PAS, a penalty and a quantile other than Standard the method has. A new score counts as PAS does."""
+    if entry.method == OWN:
+        own = entry.predictor
+        has_plain_score = not isinstance(own.score, PAS) and not has_own_formula(own.score)
+        is_plain_otherwise = own.penalty is None and own.scaling is None and type(own.quantile) is Standard
+        return (not has_plain_score) + (not is_plain_otherwise)
     return (entry.score == "PAS") + (entry.method not in ("standard", "pas"))
 
 
@@ -189,6 +202,10 @@ def flaw(entry: Entry) -> str | None:
         return f"covers only {100 * entry.mean('coverage'):.1f}% here"
     if entry.marginal in ("exact", "approximate"):
         return None
+    if entry.marginal == "other-terms":
+        return "was measured on other terms"
+    if entry.marginal == "stated":
+        return "states a guarantee of its own, which is not checked"
     if entry.marginal == "known":
         return "promises nothing for all rows, since some are of unknown classes"
     return f"does not guarantee a marginal coverage of {100 * (1 - entry.alpha):.6g}%"

@@ -37,11 +37,12 @@ class Candidate(NamedTuple):
     """A method ready to run.
 
     Attributes:
-        method: A key of `METHODS`.
+        method: A key of `METHODS`, or `OWN`.
         setting: The values fixed for it, such as `lam`. The others are tuned.
         tuning: "holdout" or "reuse", or None if nothing is tuned.
         marginal: Its guarantee of marginal coverage: see `Entry`.
         code: The Python that builds `predictor`, given `import tacp_torch as tacp` and `class_counts`.
+        title, variant: The user's label for it, and what tells it from the others of that label.
     """
 
     method: str
@@ -50,6 +51,12 @@ class Candidate(NamedTuple):
     marginal: str
     code: str
     predictor: ConformalPredictor
+    title: str | None = None
+    variant: str = ""
+
+    @property
+    def family(self) -> str:
+        return METHODS[self.method] if self.title is None else self.title
 
 
 @dataclass(frozen=True)
@@ -94,7 +101,7 @@ class Catalogue:
         predictor = self._predictor(method, named.score or score, setting)
 
         tuning = self.tuning if predictor.calibration.grid.varying else None
-        marginal = self._marginal_mark(promises_of(method_of(predictor))[0])
+        marginal = self.marginal_mark(promises_of(method_of(predictor))[0])
         code = self._code(predictor, setting.get("bands"), tuned=bool(tuning))
         return Candidate(method, setting, tuning, marginal, code, predictor)
 
@@ -145,7 +152,7 @@ class Catalogue:
         penalty = self._penalty(NAMED_METHODS[method], {})
         return () if penalty is None else penalty.default_lam(self.score(score))
 
-    def _marginal_mark(self, promise: Promise) -> str:
+    def marginal_mark(self, promise: Promise) -> str:
         """What a method's widest `promise` says of its marginal coverage, in the words of `Entry`."""
         if promise.standing == "aim":
             return "none"
@@ -153,7 +160,7 @@ class Catalogue:
             return promise.standing if promise.whose in ("mean of classes", "each class") else "none"
         if promise.whose in ("mean of classes", "each cluster"):
             return "none"
-        if promise.alpha > self.alpha:
+        if round(promise.alpha - self.alpha, 7) > 0:
             return "1-2alpha"
         if promise.standing == "exact" and self.unknown_index is not None and promise.whose != "all rows":
             return "known"

@@ -12,6 +12,8 @@ PAPER_SCORES = SCORE_NAMES[:4]
 
 METHODS = {name: method.title for name, method in NAMED_METHODS.items()}
 """The title of each method, by its name."""
+OWN = "own"
+"""What stands for the name of a user's own predictor."""
 PAPER_METHODS = tuple(name for name, method in NAMED_METHODS.items() if method.in_paper)
 TUNED_METHODS = tuple(name for name, method in NAMED_METHODS.items() if method.tunes)
 FLOORS = tuple(name for name, method in NAMED_METHODS.items() if method.has_floor)

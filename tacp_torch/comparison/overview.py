@@ -11,14 +11,14 @@ from tacp_torch.comparison.advised import Advised
 from tacp_torch.comparison.bench import Bench
 from tacp_torch.comparison.choice import Recommendation, flaw, over_budget, recommend
 from tacp_torch.comparison.entry import Entry
-from tacp_torch.comparison.entry_tables import caveat_marks
+from tacp_torch.comparison.entry_tables import caveat_marks, column
 from tacp_torch.comparison.floors import floors_to_show
 from tacp_torch.comparison.methods import Candidate, Catalogue
 from tacp_torch.comparison.names import FLOORS, PAPER_METHODS, PAPER_SCORES, SIZE_BUDGET
 from tacp_torch.comparison.report import measure_all, notes_of, protocols
-from tacp_torch.comparison.result import wrapped
+from tacp_torch.comparison.result import standing_alone, table_texts, wrapped
 from tacp_torch.comparison.shortlist import SHORTLIST, covers_bands, key_of
-from tacp_torch.comparison.tables import Cell, Rounded, Table
+from tacp_torch.comparison.tables import Best, BestRounded, Cell, Rounded, Table
 from tacp_torch.longtail import frequency_bands
 
 _AIMS = {"class": "the evenest coverage of the classes", "head-tail": "the evenest coverage of head and tail"}
@@ -60,7 +60,8 @@ class Overview(Advised):
     def recommendation(self) -> Recommendation:
         """The reader sees every contender, so none is passed over for a simpler one that looks worse."""
         aim = self.settings["aim"]
-        return recommend(self._eligible(), aim, self.budget, simplify=False, baseline=self.baseline)
+        advice = recommend(self._eligible(), aim, self.budget, simplify=False, baseline=self.baseline)
+        return advice.despite(self.left_out)
 
     def _eligible(self) -> list[Entry]:
         """For class balance, those with the strongest guarantee that fits the budget.
@@ -71,11 +72,15 @@ class Overview(Advised):
             return self.contenders
         fitting = [entry for entry in self.contenders if _size(entry) <= self.limit and not flaw(entry)]
         if full := [entry for entry in fitting if covers_bands(entry)]:
-            worst = min(100 * self.baseline.coverage_of(self.bands == band) for band in self.bands.unique())
-            return [*full, self.baseline] if worst >= 100 * (1 - self.baseline.alpha) - _NEAR else full
+            return [*full, self.baseline] if self._ordinary_is_near() else full
         if floors := [entry for entry in fitting if entry.method in FLOORS]:
             return [max(floors, key=lambda entry: entry.setting["floor"])]
         return self.contenders
+
+    def _ordinary_is_near(self) -> bool:
+        """Whether every band was seen to be covered nearly as asked. One without rows shows nothing."""
+        least = 100 * (1 - self.baseline.alpha) - _NEAR
+        return all(100 * self.baseline.coverage_of(self.bands == band) >= least for band in self.bands.unique())
 
     def _key(self, entry: Entry) -> tuple[str, str, bool]:
         return key_of(entry, self.settings.get("scaling", False))
@@ -103,34 +108,46 @@ class Overview(Advised):
             return entry.mean("cov_tail")
         return entry.coverage_of(in_rarest_band)
 
-    def tables(self) -> list[Table]:
-        marks, notes = caveat_marks(self.contenders)
-        rows = [self._row(entry, mark) for entry, mark in zip(self.contenders, marks, strict=True)]
-        columns = ["  Method", "Set size", "All %", "Head %", "Tail %", "Rarest %", "Class gap", "Guaranteed"]
+    def tables(self, *, percentiles: bool = False) -> list[Table]:
+        entries = self.contenders
+        marks, notes = caveat_marks(entries)
+        columns: dict[str, Sequence[Cell]] = {
+            "  Method": [self._name(entry, mark) for entry, mark in zip(entries, marks, strict=True)],
+            **self.columns(entries, percentiles=percentiles),
+            "Guaranteed": ["no" if e.marginal == "none" else SHORTLIST[self._key(e)].where for e in entries],
+        }
+        rows = [list(row) for row in zip(*columns.values(), strict=True)]
         title = f"Set size and coverage, as means over {self.settings['trials']:,} random halvings of the rows"
-        return [Table(title, columns, rows, notes), *self.group_tables(self.contenders)]
+        return standing_alone(self, [Table(title, list(columns), rows, notes), *self.group_tables(entries)])
 
-    def _row(self, entry: Entry, mark: str) -> list[Cell]:
-        listed = SHORTLIST[self._key(entry)]
+    def columns(self, entries: Sequence[Entry], *, percentiles: bool) -> dict[str, list[Cell]]:
+        """The figures of the `entries`, under plain headings."""
+        decimals = 2 if _size(self.recommendation.baseline) < 2 else 1
+        columns = {"Set size": _means(entries, "avg_size", decimals)}
+        if percentiles:
+            columns |= {"Median": _means(entries, "median_size"), "P95": _means(entries, "p95_size")}
+        for place, heading in enumerate(["All %", "Head %", "Tail %", "Rarest %"]):
+            columns[heading] = [Rounded(self.coverages(entry)[place]) for entry in entries]
+        return columns | {"Class gap": _means(entries, "cov_gap")}
+
+    def _name(self, entry: Entry, mark: str) -> str:
+        source = SHORTLIST[self._key(entry)].source
         arrow = ">" if entry is self.recommendation.entry else " "
         name = f"{arrow} {self.plain_name(entry)}"
-        if listed.source:
-            name += f" ({listed.source})"
+        if source:
+            name += f" ({source})"
         if mark:
             name += f" {mark}"
-        decimals = 2 if _size(self.recommendation.baseline) < 2 else 1
-        figures = [Rounded(figure) for figure in (*self.coverages(entry), entry.mean("cov_gap"))]
-        guaranteed = "no" if entry.marginal == "none" else listed.where
-        return [name, Rounded(_size(entry), decimals), *figures, guaranteed]
+        return name
 
-    def text(self, command: str | None = None) -> str:
+    def text(self, command: str | None = None, *, percentiles: bool = False) -> str:
         listed = {entry.method for entry in self.contenders}
         notes = [
             wrapped(f"Note: {note}")
             for note in self.notes
             if getattr(note, "kind", "") not in _SEEN_IN_THE_TABLE and listed & getattr(note, "methods", listed)
         ]
-        parts = [self._finding(), *(table.text() for table in self.tables()), self._legend(), self._advice(command)]
+        parts = [self._finding(), *table_texts(self, percentiles), self._legend(), self._advice(command)]
         return "\n\n".join(filter(None, [*parts, "\n".join(notes)]))
 
     def _finding(self) -> str:
@@ -276,11 +293,20 @@ def _with_floors(found: Overview, bench: Bench, catalogue: Catalogue) -> Overvie
     for floor in floors_to_show(bench, catalogue, found.limit, full_size):
         if floor.code not in measured:
             entries.append(bench.measure(floor, found.head))
-    return replace(found, entries=entries, notes=notes_of(bench, catalogue))
+    notes, left_out = notes_of(bench, catalogue)
+    return replace(found, entries=entries, notes=notes, left_out=left_out)
 
 
 def _size(entry: Entry) -> float:
     return entry.mean("avg_size")
+
+
+def _means(entries: Sequence[Entry], figure: str, decimals: int = 1) -> list[Cell]:
+    cells: list[Cell] = []
+    for entry, cell in zip(entries, column(entries, figure, digits=decimals), strict=True):
+        kind = BestRounded if isinstance(cell, Best) else Rounded
+        cells.append(kind(entry.cell(figure).mean, decimals))
+    return cells
 
 
 def _percent(value: float) -> str:

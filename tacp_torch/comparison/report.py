@@ -6,11 +6,13 @@ from typing import Any, Literal, TypeVar
 from torch import Tensor
 
 from tacp_torch.comparison.bench import Bench
+from tacp_torch.comparison.lineup import Methods, line_up, names_in, requests_in
 from tacp_torch.comparison.methods import Candidate, Catalogue
-from tacp_torch.comparison.names import FLOORS, TUNED_METHODS, chosen
+from tacp_torch.comparison.names import FLOORS, OWN, TUNED_METHODS, chosen
 from tacp_torch.comparison.result import Comparison
 from tacp_torch.support.arguments import PerClass, Tunable, one_of
 from tacp_torch.support.messages import ConformalError
+from tacp_torch.support.warning import warn
 
 
 def compare(
@@ -19,7 +21,7 @@ def compare(
     *,
     class_counts: PerClass | None = None,
     scores: str | Iterable[str] = "paper",
-    methods: str | Iterable[str] = "paper",
+    methods: Methods = "paper",
     alpha: float = 0.1,
     eta: float = 0.5,
     trials: int = 100,
@@ -50,6 +52,12 @@ def compare(
             "stacp" (together "paper"), "pas", "interpq", "label-weighted", "tail-aware", and on six frequency
             bands "tail-aware-bands", "partition-wise-bands", "partial-pooling" and "coverage-floor", of which the
             last three are "pas-bands", "pas-pooling" and "pas-floor" on PAS; or "all".
+
+            Or a dictionary from your label to one such name, to a predictor, or to a list of predictors that
+            traces a curve. Under "paper" or "all", each method keeps its own title. A copy of each predictor is
+            calibrated anew on the same splits, with its own parts and options: no argument here changes it. One
+            that lacks this `alpha`, `confidence`, `max_size` or `scaling` is marked, and never ranked. One that
+            fails, or has other `inputs`, is named in `left_out` with the reason, and warns.
         size_budget: For the methods that tune; see `ConformalPredictor`.
         temperature: For the scores; see `Score`.
         grids: "paper" confines the tuning of TACP and sTACP to the paper's values.
@@ -72,11 +80,11 @@ def compare(
     >>> found.entry("tacp", "lac").mean("cov_gap_ht") < found.entry("standard", "lac").mean("cov_gap_ht")
     True
     """
-    scores, methods = chosen("score", scores), chosen("method", methods)
-    if size_budget is not None and not set(methods) & set(TUNED_METHODS):
+    scores, requests = chosen("score", scores), requests_in(methods)
+    if size_budget is not None and not names_in(requests) & set(TUNED_METHODS):
         cause = f"A size budget bounds only {', '.join(TUNED_METHODS)}."
         raise ConformalError(cause, "Add one of them, or leave it out.", kind="idle-budget")
-    if floor is not None and not set(methods) & set(FLOORS):
+    if floor is not None and not names_in(requests) & set(FLOORS):
         cause = f"A floor applies only to {' and '.join(FLOORS)}."
         raise ConformalError(cause, "Add one of them, or leave it out.", kind="idle-floor")
     shift: dict[str, Any] = {"target": target, "weights": weights, "groups": groups, "group_names": group_names}
@@ -85,7 +93,7 @@ def compare(
     )
     options = {"temperature": temperature, "confidence": confidence, "max_size": max_size, "scaling": scaling}
     catalogue = catalogue_for(bench, alpha, eta, grids=grids, size_budget=size_budget, floor=floor, **options)
-    candidates = catalogue.candidates(methods, scores, protocols(tuning))
+    candidates = line_up(requests, bench, catalogue, scores, protocols(tuning))
     return measure_all(Comparison, bench, catalogue, candidates, tuning, progress=progress)
 
 
@@ -113,10 +121,13 @@ def measure_all(
     progress: bool,
 ) -> Kind:
     """Run the `candidates`. Every `kind` but the plain one recommends, and needs Standard to measure against."""
-    if not any(kind is Comparison or candidate.method == "standard" for candidate in candidates):
-        raise next(iter(catalogue.refused.values()))
+    has_standard = any(candidate.method == "standard" for candidate in candidates)
+    if catalogue.refused and not (candidates if kind is Comparison else has_standard):
+        raise next(iter(catalogue.refused.values())) from bench.notebook.first_error
     head = bench.head(catalogue.eta)
-    entries = bench.run(candidates, head, progress=progress)
+    entries = bench.run(candidates, head, yardstick=_yardstick(kind, candidates), progress=progress)
+    for failure in bench.notebook.failures:  # a script may read only the records
+        warn(failure, kind="failed-method")
     settings = {
         "rows": bench.rows,
         "num_classes": bench.num_classes,
@@ -139,12 +150,24 @@ def measure_all(
         "unknown_rows": bench.rows - len(bench.known_labels),
         "scaling": catalogue.scaling,
         "max_size": catalogue.max_size,
+        "classes_without_rows": int(bench.is_absent.sum()),
     }
-    return kind(entries, bench.class_counts, head, settings, notes_of(bench, catalogue))
+    return kind(entries, bench.class_counts, head, settings, *notes_of(bench, catalogue))
 
 
-def notes_of(bench: Bench, catalogue: Catalogue) -> list[str]:
-    """What the data and the options have kept the methods from doing so far."""
-    option = "row weights" if catalogue.weighted else "a confidence level"
-    left_out = [f"Left out, for want of a guarantee with {option}: {', '.join(catalogue.refused)}."]
-    return bench.notes + left_out * bool(catalogue.refused)
+def _yardstick(kind: type[Comparison], candidates: Sequence[Candidate]) -> Candidate | None:
+    """The method without which the rest is no use. A user's own predictors need none, unless one is recommended."""
+    if kind is Comparison and any(candidate.method == OWN for candidate in candidates):
+        return None
+    if candidates and candidates[0].method == "standard":
+        return candidates[0]
+    return None
+
+
+def notes_of(bench: Bench, catalogue: Catalogue) -> tuple[list[str], list[str]]:
+    """What the data and the options have kept the methods from doing so far, and which of that the figures lack."""
+    refused = []
+    if catalogue.refused:
+        option = "row weights" if catalogue.weighted else "a confidence level"
+        refused.append(f"Left out, for want of a guarantee with {option}: {', '.join(catalogue.refused)}.")
+    return bench.notes + refused, bench.notebook.left_out + refused

@@ -2,7 +2,7 @@
 
 import textwrap
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from torch import Tensor
@@ -10,10 +10,11 @@ from torch import Tensor
 from tacp_torch.comparison.entry import Entry
 from tacp_torch.comparison.entry_tables import CLASS_CONDITIONAL, HEAD_TAIL, entry_table
 from tacp_torch.comparison.named_methods import NAMED_METHODS
-from tacp_torch.comparison.names import chosen
+from tacp_torch.comparison.names import METHODS, OWN, spelt_as
 from tacp_torch.comparison.tables import Cell, Rounded, Table
 
 _GROUPS_SHOWN = 6
+_TABLES = (("Head-tail coverage", "head-tail", HEAD_TAIL), ("Class-conditional coverage", "class", CLASS_CONDITIONAL))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -26,6 +27,8 @@ class Comparison:
         head: Bool `[K]`.
         settings: The options and the size of the data, as plain values.
         notes: What the data kept the methods from doing.
+        left_out: Those of the notes that say what the figures lack, such as a method that failed, with the reason.
+            Tables, pictures and recommendations repeat them.
     """
 
     entries: Sequence[Entry]
@@ -33,26 +36,42 @@ class Comparison:
     head: Tensor
     settings: dict[str, Any]
     notes: Sequence[str]
+    left_out: Sequence[str] = ()
 
-    def entry(self, method: str, score: str, *, tuning: str | None = None) -> Entry:
-        """The first entry of `method` on `score`, or that under `tuning`."""
-        (name, *_), (on, *_) = chosen("method", method), chosen("score", score)
-        for entry in self.entries:
-            is_same = _long_name(entry.method) == _long_name(name)  # which then runs once
-            if is_same and entry.score.lower() == on and tuning in (None, entry.tuning):
+    def entry(self, method: str, score: str | None = None, *, tuning: str | None = None) -> Entry:
+        """The first entry of `method` on `score`, or that under `tuning`. Your own labels go before our names."""
+        fitting = [entry for entry in self.entries if tuning in (None, entry.tuning)]
+        if score is not None:
+            fitting = [entry for entry in fitting if spelt_as(score, [entry.score.lower()]) == entry.score.lower()]
+        for entry in fitting:
+            if entry.title is not None and method in (entry.title, entry.label):
                 return entry
-        raise ValueError(f"{method} on {score} was not compared{f' under {tuning}' if tuning else ''}. See `entries`.")
+        name = spelt_as(method, METHODS)
+        for entry in fitting:
+            if _long_name(entry.method) == _long_name(name) != OWN:  # under two names a method runs once
+                return entry
+        asked = method
+        if score is not None:
+            asked += f" on {score}"
+        asked += " was not compared"
+        if tuning is not None:
+            asked += f" under {tuning}"
+        raise ValueError(" ".join([f"{asked}. See `entries`.", *self.left_out]))
 
-    def tables(self) -> list[Table]:
-        """Each method is in the table of the gap that it aims at. Standard, PAS and those on bands are in both."""
-        head_tail = [e for e in self.entries if NAMED_METHODS[e.method].aims_at in ("head-tail", "both")]
-        by_class = [e for e in self.entries if NAMED_METHODS[e.method].aims_at in ("class", "both")]
-        parts = (
-            ("Head-tail coverage", head_tail, HEAD_TAIL),
-            ("Class-conditional coverage", by_class, CLASS_CONDITIONAL),
-        )
-        tables = [entry_table(title, entries, figures) for title, entries, figures in parts if entries]
-        return tables + self.group_tables(self.entries)
+    def tables(self, *, percentiles: bool = False) -> list[Table]:
+        """Each method is in the table of the gap that it aims at. Standard, PAS, those on bands and yours are in both.
+
+        A table has `text()`, `markdown()` and `latex(caption=, label=)`.
+
+        Args:
+            percentiles: Add the median and the 95th percentile of the set sizes.
+        """
+        tables = []
+        for title, gap, figures in _TABLES:
+            entries = [entry for entry in self.entries if _aims_at(entry.method) in (gap, "both")]
+            if entries:
+                tables.append(entry_table(title, entries, figures, percentiles=percentiles))
+        return standing_alone(self, tables + self.group_tables(self.entries))
 
     def plain_name(self, entry: Entry) -> str:
         """What this kind of comparison calls `entry`."""
@@ -94,25 +113,57 @@ class Comparison:
         return {"settings": self.settings, "notes": list(self.notes), "results": self.records()}
 
     def __repr__(self) -> str:
-        opening = (
-            "{rows:,} rows, {num_classes:,} classes, {head_classes:,} in the head (eta = {eta:g}); alpha = {alpha:g}\n"
-            "Mean ± std over {trials:,} half splits. Gaps are in percentage points; lower is better."
-        ).format(**self.settings)
-        notes = "\n".join(wrapped(f"Note: {note}") for note in self.notes)
-        return "\n\n".join(
-            filter(
-                None,
-                [
-                    "\n".join([opening, *map(wrapped, self.conditions())]),
-                    *(table.text() for table in self.tables()),
-                    notes,
-                ],
-            )
-        )
+        return printed(self)
+
+
+def printed(comparison: Comparison, *, percentiles: bool = False) -> str:
+    """The settings, the tables and the notes."""
+    opening = (
+        "{rows:,} rows, {num_classes:,} classes, {head_classes:,} in the head (eta = {eta:g}); alpha = {alpha:g}\n"
+        "Mean ± std over {trials:,} half splits. Gaps are in percentage points; lower is better."
+    ).format(**comparison.settings)
+    parts = [
+        "\n".join([opening, *map(wrapped, comparison.conditions())]),
+        *table_texts(comparison, percentiles),
+        "\n".join(wrapped(f"Note: {note}") for note in comparison.notes),
+    ]
+    return "\n\n".join(filter(None, parts))
+
+
+def table_texts(comparison: Comparison, percentiles: bool) -> list[str]:
+    """For a page that goes on to give all the notes, so that the tables need not repeat any."""
+    return [replace(table, left_out=()).text() for table in comparison.tables(percentiles=percentiles)]
+
+
+def standing_alone(comparison: Comparison, tables: Sequence[Table]) -> list[Table]:
+    """The `tables`, with what a reader must know who sees nothing else of the `comparison`."""
+    return [replace(table, left_out=comparison.left_out, terms=terms_of(comparison)) for table in tables]
+
+
+def terms_of(comparison: Comparison) -> list[str]:
+    """Sentences on how the figures were measured."""
+    settings = comparison.settings
+    if not settings:  # one that was put together by hand
+        return []
+    size = "{trials:,} half splits of {rows:,} rows in {num_classes:,} classes, at α = {alpha:g} and η = {eta:g}."
+    terms = [size.format(**settings), *comparison.conditions()]
+    if settings.get("classes_without_rows"):
+        terms.append("Classes without rows ({classes_without_rows:,}) are in no gap.".format(**settings))
+    if settings.get("scaling"):
+        terms.append("The rows that fit the scaling are in no split.")
+    if settings.get("counts_estimated"):
+        terms.append("Class frequencies are estimated from the predictions.")
+    return terms
 
 
 def _long_name(method: str) -> str:
+    if method not in NAMED_METHODS:
+        return method
     return NAMED_METHODS[method].short_for or method
+
+
+def _aims_at(method: str) -> str:
+    return "both" if method == OWN else NAMED_METHODS[method].aims_at
 
 
 def wrapped(text: str, indent: str = "  ") -> str:

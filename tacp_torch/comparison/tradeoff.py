@@ -13,8 +13,10 @@ from tacp_torch.comparison.bench import Bench
 from tacp_torch.comparison.choice import simplest_like
 from tacp_torch.comparison.entry import Entry
 from tacp_torch.comparison.entry_tables import entry_table
-from tacp_torch.comparison.names import AIMS, SIZE_BUDGET, chosen
+from tacp_torch.comparison.lineup import Methods, line_up, requests_in, with_standard
+from tacp_torch.comparison.names import AIMS, OWN, SIZE_BUDGET, chosen
 from tacp_torch.comparison.report import catalogue_for, measure_all, protocols
+from tacp_torch.comparison.result import standing_alone
 from tacp_torch.comparison.tables import Table
 from tacp_torch.support.arguments import PerClass, Tunable, integer, number, one_of
 from tacp_torch.support.messages import ConformalError
@@ -36,11 +38,11 @@ class Frontier(Advised):
     def efficient(self) -> list[Entry]:
         """The entries that no other beats in both mean gap and mean size, smallest sets first.
 
-        One that under-covers has bought its size with coverage, and is left out.
+        One that under-covers has bought its size with coverage, and is left out. So is a predictor on other terms.
         """
         front, least = [], math.inf
         for entry in sorted(self.entries, key=lambda entry: (entry.mean("avg_size"), entry.mean(self.gap))):
-            if not entry.under_covers and entry.mean(self.gap) < least:
+            if entry.is_ranked and entry.mean(self.gap) < least:
                 front.append(entry)
                 least = entry.mean(self.gap)
         return front
@@ -49,14 +51,20 @@ class Frontier(Advised):
         """The same measurements, read for another aim and budget."""
         return replace(self, settings=self.settings | _goal(aim, size_budget))
 
-    def tables(self) -> list[Table]:
-        """The efficient entries or simpler ones that do as well, the recommended one and the baseline."""
-        simplest = [simplest_like(entry, self.entries, (self.gap, "avg_size")) for entry in self.efficient]
-        shown = dict.fromkeys([*simplest, self.recommendation.entry, self.recommendation.baseline])
+    def tables(self, *, percentiles: bool = False) -> list[Table]:
+        """The efficient entries or simpler ones that do as well, the recommended one, the baseline, and all of yours.
+
+        Args:
+            percentiles: Add the median and the 95th percentile of the set sizes.
+        """
         title = f"The frontier of {FIELDS[self.gap]} against AvgSize, among {len(self.entries)} methods and settings"
         figures = dict.fromkeys(["avg_size", self.gap, "cov_gap", "cov_gap_ht", "coverage", "cov_gap_rms"])
-        rows = sorted(shown, key=lambda entry: entry.mean("avg_size"))
-        return [entry_table(title, rows, list(figures), self.recommendation.entry), *self.group_tables(rows)]
+        rows = listed_entries(self)
+        table = entry_table(title, rows, list(figures), self.recommendation.entry, percentiles=percentiles)
+        beaten = [entry.label for entry in self.entries if entry.method == OWN and entry not in self.efficient]
+        if beaten:
+            table = replace(table, notes=[*table.notes, f"Listed, but not on the frontier: {'; '.join(beaten)}."])
+        return standing_alone(self, [table, *self.group_tables(rows)])
 
     def records(self) -> list[dict[str, Any]]:
         """Every entry, efficient or not, with its part in the choice."""
@@ -67,6 +75,14 @@ class Frontier(Advised):
         ]
 
 
+def listed_entries(found: Frontier) -> list[Entry]:
+    """The rows of its table, smallest sets first."""
+    simplest = [simplest_like(entry, found.entries, (found.gap, "avg_size")) for entry in found.efficient]
+    own = [entry for entry in found.entries if entry.method == OWN]
+    shown = dict.fromkeys([*simplest, found.recommendation.entry, found.recommendation.baseline, *own])
+    return sorted(shown, key=lambda entry: entry.mean("avg_size"))
+
+
 def frontier(
     logits: Tensor,
     labels: Tensor,
@@ -75,7 +91,7 @@ def frontier(
     aim: Aim = "class",
     size_budget: float | None = SIZE_BUDGET,
     scores: str | Iterable[str] = "paper",
-    methods: str | Iterable[str] = "all",
+    methods: Methods = "all",
     alpha: float = 0.1,
     eta: float = 0.5,
     trials: int = 100,
@@ -104,7 +120,8 @@ def frontier(
         aim: "class" for the least CovGap, "head-tail" for the least CovGap-HT, or "size" for the smallest sets.
         size_budget: The recommended sets are on average at most this many times the size of the smallest that an
             unadjusted score gives. None lifts the bound, and then nearly full sets may win.
-        methods: "standard" always runs, since the budget is measured against it.
+        methods: "standard" always runs, since the budget is measured against it. Your own predictors run as they
+            are, so give a list of them for a curve.
 
     >>> from tacp_torch.data import simulated_outputs
     >>> data = simulated_outputs(rows=2000, num_classes=20)
@@ -113,7 +130,7 @@ def frontier(
     'pas'
     """
     goal, scores = _goal(aim, size_budget), chosen("score", scores)
-    methods = chosen("method", ["standard", *chosen("method", methods)])
+    requests = with_standard(requests_in(methods))
     if integer("trials", trials, 1) < 2:
         cause = "The frontier tells ties from the spread of the trials, so it needs at least 2."
         raise ConformalError(cause, "Run more.", kind="few-trials")
@@ -127,7 +144,7 @@ def frontier(
         raise ConformalError(cause, "Change eta, or choose another aim.", kind="no-gap")
     options = {"temperature": temperature, "confidence": confidence, "max_size": max_size, "scaling": scaling}
     catalogue = catalogue_for(bench, alpha, eta, grids=grids, floor=floor, **options)
-    candidates = catalogue.candidates(methods, scores, protocols(tuning), sweep=True)
+    candidates = line_up(requests, bench, catalogue, scores, protocols(tuning), sweep=True)
     found = measure_all(Frontier, bench, catalogue, candidates, tuning, progress=progress)
     return replace(found, settings=found.settings | goal)
 

@@ -6,7 +6,7 @@ from itertools import cycle
 from typing import TYPE_CHECKING
 
 from tacp_torch.comparison.overview import Overview
-from tacp_torch.plots.canvas import GREY, axes, colour, new_figure
+from tacp_torch.plots.canvas import GREY, axes, colour, new_figure, say_left_out
 from tacp_torch.plots.coverage import plot_class_coverage
 
 if TYPE_CHECKING:
@@ -34,6 +34,7 @@ def overview_figure(overview: Overview, *, title: str | None = None) -> Figure:
     left.set_yticks(range(len(entries)), names, fontsize="small")
     left.set_ylim(len(entries) - 0.5, -0.5)
     left.legend(fontsize="small", ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False)
+    say_left_out(left, overview.left_out)
 
     shown = dict.fromkeys([advice.baseline, *[entry for entry in entries if entry.method == "tacp"][:1], advice.entry])
     lines = {overview.plain_name(entry) + " (recommended)" * (entry is advice.entry): entry for entry in shown}
