@@ -5,6 +5,7 @@ from tacp_torch.comparison import Comparison as Comparison
 from tacp_torch.comparison import Frontier as Frontier
 from tacp_torch.comparison import compare as compare
 from tacp_torch.comparison import frontier as frontier
+from tacp_torch.comparison import side_by_side as side_by_side
 from tacp_torch.export import export_onnx as export_onnx
 from tacp_torch.lightning import ConformalCallback as ConformalCallback
 from tacp_torch.longtail import frequency_bands as frequency_bands
