@@ -11,6 +11,7 @@ HELP = "Compare conformal methods on a model's logits, and recommend one."
 EXAMPLE = """\
 tacp compare outputs.npz                    # which method should I use?
 tacp compare outputs.npz --methods paper    # the paper's full tables
+tacp compare a.npz b.npz --latex table.tex  # side by side
 tacp compare outputs.npz --frontier --plot frontier.png"""
 
 
@@ -22,6 +23,9 @@ def add_data_arguments(parser: argparse.ArgumentParser) -> None:
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_data_arguments(parser)
+    parser.add_argument(
+        "more_files", metavar="FILE", nargs="*", default=[], help="more such files, to show side by side"
+    )
     add = parser.add_argument_group(
         "methods", "Name scores or methods to get full tables in place of the overview."
     ).add_argument
@@ -74,6 +78,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_shift_arguments(parser)
 
     add = parser.add_argument_group("output").add_argument
+    add("--percentiles", action="store_true", help="show the median and the 95th percentile of the set sizes too")
+    add("--latex", type=PATH, metavar="PATH", help="write the tables for a paper; they need booktabs")
     add("--json", type=PATH, metavar="PATH", help="write the settings, notes and figures")
     add("--csv", type=PATH, metavar="PATH", help="write the figures, one line for each method")
     add("--plot", type=PATH, metavar="PATH", help="draw the figures: .png, .pdf, .svg or .jpg")
@@ -84,12 +90,26 @@ def run(args: argparse.Namespace) -> None:
     if args.aim and names and not args.frontier:
         raise ValueError("--aim guides a recommendation, and named scores or methods get none. Add --frontier.")
     refuse_options_without_file(args)
-    check_outputs({"--json": args.json, "--csv": args.csv, "--plot": args.plot}, input_files(args))
-    check_inputs(input_files(args))
+    runs = _for_each_file(args)
+    inputs = [path for own in runs for path in input_files(own)]
+    check_outputs({"--json": args.json, "--csv": args.csv, "--plot": args.plot, "--latex": args.latex}, inputs)
+    check_inputs(inputs)
 
     from tacp_torch.cli.work import compare
 
-    compare.run(args, names)
+    if len(runs) == 1:
+        compare.run(args, names)
+    else:
+        compare.run_side_by_side(runs, names)
+
+
+def _for_each_file(args: argparse.Namespace) -> list[argparse.Namespace]:
+    """The options as they would be with each FILE alone."""
+    files = [args.file, *args.more_files]
+    for file in args.more_files:
+        if files.count(file) > 1:
+            raise ValueError(f"{file} is named twice. Give each FILE once.")
+    return [argparse.Namespace(**vars(args) | {"file": file}) for file in files]
 
 
 def _names(args: argparse.Namespace) -> dict[str, tuple[str, ...]]:
@@ -97,7 +117,7 @@ def _names(args: argparse.Namespace) -> dict[str, tuple[str, ...]]:
     for option, words in (("scores", args.scores), ("methods", args.methods)):
         if words is None:
             continue
-        if args.file is None and Path(words[-1]).suffix:
+        if Path(words[-1]).suffix:
             raise ValueError(f"--{option} took {words[-1]} for a name. Put FILE before the options.")
         names[option] = chosen("score" if option == "scores" else "method", words)
     return names

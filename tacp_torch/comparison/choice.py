@@ -103,7 +103,8 @@ def simplest_like(entry: Entry, entries: Sequence[Entry], figures: Sequence[str]
     As well means behind in none of `figures` by more than the steadier of the two varies from split to split.
     The last figure decides among the equally simple.
     `noise` would not serve: a penalty that barely changes the sets changes them alike in every trial, so its
-    difference is certain, though too small to notice.
+    difference is certain, though too small to notice. This keeps PAS with such a penalty from being listed in
+    place of plain PAS.
     """
 
     def keeps_up(other: Entry, figure: str) -> bool:

@@ -55,7 +55,8 @@ def side_by_side(
     keyed = {name: _by_key(comparison, in_plain_words) for name, comparison in comparisons.items()}
     keys = _merged([_listed(comparisons[name], entries) for name, entries in keyed.items()])
 
-    blocks, every_entry = {}, []
+    blocks = {}
+    every_entry: list[Entry] = []
     for name, comparison in comparisons.items():
         entries = {key: keyed[name][key] for key in keys if key in keyed[name]}
         blocks[name] = _block(comparison, entries, shown, in_plain_words)

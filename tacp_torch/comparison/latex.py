@@ -38,8 +38,8 @@ def escaped(text: str) -> str:
 def _letter(letter: str) -> str:
     if letter in _COMMANDS:
         return _COMMANDS[letter]
-    base, *accents = unicodedata.normalize("NFD", letter)
-    is_latin = ord(letter) < 0x180 and base.isascii() and _OGONEK not in accents
+    with_accents = unicodedata.normalize("NFD", letter)
+    is_latin = ord(letter) < 0x180 and with_accents[0].isascii() and _OGONEK not in with_accents
     if is_latin or letter in _IN_EVERY_FONT:
         return letter
     return rf"\ifdefined\Umathchar {letter}\else{{[U+{ord(letter):04X}]}}\fi{{}}"  # XeTeX and LuaTeX define it

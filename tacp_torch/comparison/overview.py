@@ -141,14 +141,18 @@ class Overview(Advised):
         return name
 
     def text(self, command: str | None = None, *, percentiles: bool = False) -> str:
+        notes = "\n".join(wrapped(f"Note: {note}") for note in self.notes_to_show())
+        parts = [self._finding(), *table_texts(self, percentiles), legend_of([self]), self.advice(command), notes]
+        return "\n\n".join(filter(None, parts))
+
+    def notes_to_show(self) -> list[str]:
+        """Those on the methods in the table that the table does not tell."""
         listed = {entry.method for entry in self.contenders}
-        notes = [
-            wrapped(f"Note: {note}")
+        return [
+            note
             for note in self.notes
             if getattr(note, "kind", "") not in _SEEN_IN_THE_TABLE and listed & getattr(note, "methods", listed)
         ]
-        parts = [self._finding(), *table_texts(self, percentiles), self._legend(), self._advice(command)]
-        return "\n\n".join(filter(None, [*parts, "\n".join(notes)]))
 
     def _finding(self) -> str:
         """The data, the goal, and how ordinary conformal prediction fares."""
@@ -173,12 +177,7 @@ class Overview(Advised):
             text += f", and {rarest} for the {_classes(rarest_classes, 'rarest')}"
         return f"{text}."
 
-    def _legend(self) -> str:
-        lines = {SHORTLIST[key].name: SHORTLIST[key].meaning for key in map(self._key, self.contenders)}
-        lines["Class gap"] = "how many points a class's coverage is off the goal, on average; lower is better"
-        return "\n".join(f"  {name:<16}{meaning}" for name, meaning in lines.items())
-
-    def _advice(self, command: str | None) -> str:
+    def advice(self, command: str | None) -> str:
         """A paragraph on the recommended method, and then the `command` and the Python that build it."""
         advice = self.recommendation
         is_partial_floor = advice.entry.method in FLOORS and not covers_bands(advice.entry)
@@ -233,6 +232,17 @@ class Overview(Advised):
     def _ratio(self, entry: Entry) -> float:
         """The size budget that `entry` needs, rounded up to a tenth."""
         return math.ceil(10 * _size(entry) / _size(self.baseline)) / 10
+
+
+def legend_of(overviews: Sequence[Overview]) -> str:
+    """What the names of their rows mean."""
+    lines = {}
+    for found in overviews:
+        for entry in found.contenders:
+            listed = SHORTLIST[key_of(entry, found.settings.get("scaling", False))]
+            lines[listed.name] = listed.meaning
+    lines["Class gap"] = "how many points a class's coverage is off the goal, on average; lower is better"
+    return "\n".join(f"  {name:<16}{meaning}" for name, meaning in lines.items())
 
 
 def overview(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 from tacp_torch.comparison import Comparison, Entry, Frontier
@@ -12,7 +12,7 @@ from tacp_torch.comparison.names import METHODS, OWN
 from tacp_torch.comparison.overview import Overview
 from tacp_torch.plots.canvas import GREY, axes, colour, literal, new_figure, say_left_out
 from tacp_torch.plots.coverage import plot_class_coverage
-from tacp_torch.plots.overview import overview_figure
+from tacp_torch.plots.overview import draw_overview
 from tacp_torch.support.arguments import one_of
 from tacp_torch.trials.results import FIELDS
 
@@ -146,23 +146,48 @@ def comparison_figure(comparison: Comparison, *, title: str | None = None) -> Fi
 
     A colour has the same meaning in every panel.
     """
+    count, size = _panels_for(comparison)
+    figure, panels = new_figure(rows=count // 2, columns=2, title=title, panel=size)
+    _draw(comparison, panels)
+    return figure
+
+
+def stacked_figure(comparisons: Mapping[str, Comparison]) -> Figure:
+    """A row of the panels of `comparison_figure` for each of the `comparisons`, which are of one kind."""
+    count, size = _panels_for(next(iter(comparisons.values())))
+    figure, panels = new_figure(rows=len(comparisons), columns=count, panel=size)
+    for row, (name, comparison) in enumerate(comparisons.items()):
+        own = panels[row * count : (row + 1) * count]
+        _draw(comparison, own)
+        own[-1].set_title(literal(name))
+    return figure
+
+
+def _panels_for(comparison: Comparison) -> tuple[int, tuple[float, float]]:
+    """How many there are, and the inches of each."""
     if isinstance(comparison, Overview):
-        return overview_figure(comparison, title=title)
+        return 2, (5.4, 4.4)
     if isinstance(comparison, Frontier):
-        figure, panels = new_figure(columns=2, title=title, panel=(6.5, 5))
+        return 2, (6.5, 5)
+    return 4, (6, 4.5)
+
+
+def _draw(comparison: Comparison, panels: Sequence[Axes]) -> None:
+    if isinstance(comparison, Overview):
+        draw_overview(comparison, *panels)
+        return
+    if isinstance(comparison, Frontier):
         plot_frontier(comparison, ax=panels[0])
         shown = list(dict.fromkeys([comparison.recommendation.baseline, comparison.recommendation.entry]))
         colours = [colour(_styles(comparison)[entry.family]) for entry in shown]
         colours = colours if len(set(colours)) == len(shown) else [colours[0], "gold"]  # that of the star
     else:
-        figure, panels = new_figure(rows=2, columns=2, title=title, panel=(6, 4.5))
         for ax, name in zip(panels, ("cov_gap_ht", "cov_gap", "avg_size"), strict=False):
             _draw_gaps(comparison, name, ax)
         say_left_out(panels[2], comparison.left_out)
         shown = _worth_a_line(comparison.entries)
         colours = list(_LINE_COLOURS[: len(shown)])
     plot_class_coverage({entry.name: entry for entry in shown}, comparison.class_counts, colours=colours, ax=panels[-1])
-    return figure
 
 
 def _worth_a_line(entries: Sequence[Entry]) -> list[Entry]:

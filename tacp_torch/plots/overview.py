@@ -6,19 +6,18 @@ from itertools import cycle
 from typing import TYPE_CHECKING
 
 from tacp_torch.comparison.overview import Overview
-from tacp_torch.plots.canvas import GREY, axes, colour, new_figure, say_left_out
+from tacp_torch.plots.canvas import GREY, axes, colour, say_left_out
 from tacp_torch.plots.coverage import plot_class_coverage
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+    from matplotlib.axes import Axes
 
 _MARKS = (("Head", "o", 6, None), ("Tail", "o", 10, "white"), ("Rarest band", "X", 8, None))
 _PALETTE = (0, 1, 4, 3, 5, 6, 7, 2, 8, 9, 10)  # so that the usual three lines are blue, red and green
 
 
-def overview_figure(overview: Overview, *, title: str | None = None) -> Figure:
+def draw_overview(overview: Overview, left: Axes, right: Axes) -> None:
     """Each method's coverage of common and rare classes, and class by class for three of them. A colour is a method."""
-    figure, (left, right) = new_figure(columns=2, title=title, panel=(5.4, 4.4))
     entries, advice = overview.contenders, overview.recommendation
     inks = {entry: colour(index) for entry, index in zip(entries, cycle(_PALETTE))}
     axes(left, "Coverage (%)", "")
@@ -39,4 +38,3 @@ def overview_figure(overview: Overview, *, title: str | None = None) -> Figure:
     shown = dict.fromkeys([advice.baseline, *[entry for entry in entries if entry.method == "tacp"][:1], advice.entry])
     lines = {overview.plain_name(entry) + " (recommended)" * (entry is advice.entry): entry for entry in shown}
     plot_class_coverage(lines, overview.class_counts, colours=[inks[entry] for entry in shown], ax=right)
-    return figure

@@ -3,30 +3,47 @@
 import argparse
 import json
 import shlex
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
+from tacp_torch.cli import terminal
 from tacp_torch.cli.inputs import reading_flags
-from tacp_torch.cli.parts import flags_of, needs_counts
+from tacp_torch.cli.parts import flag, flags_of, needs_counts
 from tacp_torch.cli.remedies import in_flags
 from tacp_torch.cli.work.reading import known_rows, load_data, padding_note, report_reading
 from tacp_torch.cli.work.shift import mix_note, target_mix
-from tacp_torch.comparison import Comparison, compare, frontier
+from tacp_torch.comparison import Comparison, Frontier, compare, frontier, side_by_side
 from tacp_torch.comparison.advised import Advised
-from tacp_torch.comparison.bench import Bench, Note
-from tacp_torch.comparison.overview import Overview, overview
+from tacp_torch.comparison.bench import Bench
+from tacp_torch.comparison.notes import Note
+from tacp_torch.comparison.overview import Overview, legend_of, overview
 from tacp_torch.comparison.report import catalogue_for
-from tacp_torch.comparison.tables import csv_text, printable
+from tacp_torch.comparison.result import printed, wrapped
+from tacp_torch.comparison.tables import Table, csv_text, printable
+from tacp_torch.comparison.tradeoff import listed_entries
 from tacp_torch.engine.diagnostics.agreement import check_agreement
 from tacp_torch.files import ModelOutputs
 from tacp_torch.plots import comparison_figure, figure_format, save_figure
+from tacp_torch.plots.comparisons import stacked_figure
 from tacp_torch.scores import LAC
 from tacp_torch.support.atomic import atomic_write
+from tacp_torch.support.messages import ConformalError, Message
 from tacp_torch.support.warning import collected_warnings, warn
 
 _OPTIONS = ("alpha", "eta", "temperature", "grids", "confidence", "scaling", "max_size", "floor")
 _MORE = "More: --methods paper (the paper's tables), --frontier (every setting), --plot FILE.png, --help."
+_SIDE_FILES = ("labels", "counts", "class_names")
+
+
+class Outcome(NamedTuple):
+    """What one FILE showed, and the `command` that builds its recommended method, if it has one."""
+
+    data: str
+    found: Comparison
+    command: str | None
 
 
 def run(args: argparse.Namespace, names: Mapping[str, Sequence[str]]) -> None:
@@ -34,19 +51,113 @@ def run(args: argparse.Namespace, names: Mapping[str, Sequence[str]]) -> None:
     if args.plot is not None:
         figure_format(args.plot)
     name, data = load_data(args)
-    target = target_mix(args, data)
+    outcome = _outcome(args, names, name, data, target_mix(args, data))
+    found, command = outcome.found, outcome.command
+    shown = replace(found, notes=[_worded(note) for note in _warn_of_labels(args, data, found.notes)])
+    try:  # the files come first in case the reader of stdout has gone, and a failed write loses no figures
+        _write(args, _report(outcome), [outcome], found.tables(percentiles=args.percentiles))
+        if args.plot is not None:
+            save_figure(comparison_figure(found, title=name), args.plot)
+    finally:
+        if isinstance(shown, Advised):
+            text = shown.text(command and printable(command), percentiles=args.percentiles)
+        else:
+            text = printed(shown, percentiles=args.percentiles)
+        print(f"Data: {printable(name)}\n{text}" + f"\n\n{_MORE}" * isinstance(shown, Overview))
+
+
+def run_side_by_side(runs: Sequence[argparse.Namespace], names: Mapping[str, Sequence[str]]) -> None:
+    """`runs` are the options for each FILE. All are read before any is measured, so that a bad one shows at once."""
+    args = runs[0]
+    if args.plot is not None:
+        figure_format(args.plot)
+    for option in _SIDE_FILES:
+        if getattr(args, option) is not None:
+            terminal.report("note", f"{flag(option)} {getattr(args, option)} serves every FILE.")
+    loaded = []
+    for own in runs:
+        with _naming(own.file):
+            name, data = load_data(own)
+            loaded.append((name, data, target_mix(own, data)))
+
+    outcomes = {}
+    for heading, own, (name, data, target) in zip(_headings([own.file for own in runs]), runs, loaded, strict=True):
+        with _naming(name):
+            outcomes[heading] = _outcome(own, names, name, data, target)
+        _warn_of_labels(own, data, [])  # a kind of warning shows once, so each file keeps its notes
+
+    comparisons = {heading: outcome.found for heading, outcome in outcomes.items()}
+    table = side_by_side(comparisons, percentiles=args.percentiles)
+    try:
+        report = {"comparisons": [_report(outcome) for outcome in outcomes.values()]}
+        _write(args, report, list(outcomes.values()), [table])
+        if args.plot is not None:
+            save_figure(stacked_figure(comparisons), args.plot)
+    finally:
+        print(_text_side_by_side(table, list(outcomes.values())))
+
+
+@contextmanager
+def _naming(file: str) -> Iterator[None]:
+    """Make an error say which `file` it is about, unless it does."""
+    try:
+        yield
+    except ValueError as error:
+        if file in str(error):
+            raise
+        if isinstance(error, ConformalError):
+            cause = Message(f"{file}: ", error.cause_message)
+            raise ConformalError(cause, error.remedy_message, kind=error.kind) from error
+        raise ValueError(f"{file}: {error}") from error
+
+
+def _headings(files: Sequence[str]) -> list[str]:
+    """The names without folder and suffix, if those tell the files apart."""
+    stems = [Path(file).stem for file in files]
+    return stems if len(set(stems)) == len(stems) else list(files)
+
+
+def _text_side_by_side(table: Table, outcomes: Sequence[Outcome]) -> str:
+    """The table, and then what each file has to say for itself."""
+    bare = replace(table, notes=(), left_out=())  # the notes on each file repeat what it left out
+    parts = ["\n".join([bare.text(), *(wrapped(printable(note)) for note in table.notes)])]
+    overviews = [outcome.found for outcome in outcomes if isinstance(outcome.found, Overview)]
+    if overviews:
+        parts.append(legend_of(overviews))
+    for outcome in outcomes:
+        paragraphs = _paragraphs(outcome)
+        if paragraphs:
+            parts.append(f"Data: {printable(outcome.data)}\n" + "\n\n".join(paragraphs))
+    return "\n\n".join(parts)
+
+
+def _paragraphs(outcome: Outcome) -> list[str]:
+    """The coverage of any groups of rows, any recommendation, and the notes."""
+    found, command = outcome.found, outcome.command and printable(outcome.command)
+    entries, notes, advice = found.entries, found.notes, ""
+    if isinstance(found, Overview):
+        entries, notes, advice = found.contenders, found.notes_to_show(), found.advice(command)
+    elif isinstance(found, Frontier):
+        entries, advice = listed_entries(found), found.recommendation.text(found.recipe(command), said=found.left_out)
+    groups = [table.text() for table in found.group_tables(entries)]
+    remarks = "\n".join(wrapped(f"Note: {_worded(note)}") for note in notes)
+    return list(filter(None, [*groups, advice, remarks]))
+
+
+def _outcome(
+    args: argparse.Namespace,
+    names: Mapping[str, Sequence[str]],
+    name: str,
+    data: ModelOutputs,
+    target: list[float] | None,
+) -> Outcome:
     found = _measure(args, names, data, target)
     report_reading(args, data)
-    for note in (padding_note(data), mix_note(args, data)):
-        if note is not None:
-            found = replace(found, notes=[*found.notes, note])
-    shown = replace(found, notes=[_worded(note) for note in _warn_of_labels(args, data, found.notes)])
-    command = _command(args, found) if isinstance(found, Advised) else None
-    try:  # the files come first in case the reader of stdout has gone, and a failed write loses no figures
-        _write(args, name, found, command)
-    finally:
-        text = shown.text(command and printable(command)) if isinstance(shown, Advised) else str(shown)
-        print(f"Data: {printable(name)}\n{text}" + f"\n\n{_MORE}" * isinstance(shown, Overview))
+    if (padding := padding_note(data)) is not None:
+        found = replace(found, notes=[*found.notes, padding], left_out=[*found.left_out, padding])
+    if (mix := mix_note(args, data)) is not None:
+        found = replace(found, notes=[*found.notes, mix])
+    return Outcome(name, found, _command(args, found) if isinstance(found, Advised) else None)
 
 
 def _measure(
@@ -95,16 +206,26 @@ def _command(args: argparse.Namespace, found: Advised) -> str:
     return shlex.join(["tacp", "calibrate", file, *reading, "-o", "predictor.tacp", *method])
 
 
-def _write(args: argparse.Namespace, name: str, found: Comparison, command: str | None) -> None:
+def _report(outcome: Outcome) -> dict[str, Any]:
+    report = {"data": outcome.data, **outcome.found.as_dict()}
+    if outcome.command is not None:
+        report["recommendation"]["command"] = outcome.command
+    return report
+
+
+def _write(
+    args: argparse.Namespace, report: Mapping[str, Any], outcomes: Sequence[Outcome], tables: Sequence[Table]
+) -> None:
     if args.json is not None:
-        report = {"data": name, **found.as_dict()}
-        if command is not None:
-            report["recommendation"]["command"] = command
         with atomic_write(args.json) as file:
             file.write(json.dumps(report, indent=2, allow_nan=False).encode() + b"\n")
     if args.csv is not None:
-        shared = {"data": name, **{key: found.settings[key] for key in ("alpha", "eta", "trials")}}
+        records = []
+        for name, found, _ in outcomes:
+            shared = {"data": name, **{key: found.settings[key] for key in ("alpha", "eta", "trials")}}
+            records += [shared | record for record in found.records()]
         with atomic_write(args.csv) as file:
-            file.write(csv_text([shared | record for record in found.records()]).encode())
-    if args.plot is not None:
-        save_figure(comparison_figure(found, title=name), args.plot)
+            file.write(csv_text(records).encode())
+    if args.latex is not None:
+        with atomic_write(args.latex) as file:
+            file.write("\n".join(table.latex() for table in tables).encode())
