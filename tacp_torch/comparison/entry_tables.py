@@ -4,7 +4,7 @@ import math
 from collections.abc import Hashable, Sequence
 
 from tacp_torch.comparison.entry import Entry
-from tacp_torch.comparison.tables import Best, Cell, Table
+from tacp_torch.comparison.tables import Best, BestRounded, Cell, Rounded, Table
 from tacp_torch.trials.results import FIELDS
 
 HEAD_TAIL = ("cov_gap_ht", "avg_size", "coverage", "cov_head", "cov_tail")
@@ -67,6 +67,15 @@ def column(
             if mean == least:
                 cells[place] = Best(*cells[place])
     return list(cells)
+
+
+def means(entries: Sequence[Entry], figure: str, decimals: int = 1) -> list[Cell]:
+    """As `column`, without the standard deviations."""
+    cells: list[Cell] = []
+    for entry, cell in zip(entries, column(entries, figure, digits=decimals), strict=True):
+        kind = BestRounded if isinstance(cell, Best) else Rounded
+        cells.append(kind(entry.cell(figure).mean, decimals))
+    return cells
 
 
 def entry_table(

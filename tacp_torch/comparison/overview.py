@@ -11,14 +11,14 @@ from tacp_torch.comparison.advised import Advised
 from tacp_torch.comparison.bench import Bench
 from tacp_torch.comparison.choice import Recommendation, flaw, over_budget, recommend
 from tacp_torch.comparison.entry import Entry
-from tacp_torch.comparison.entry_tables import caveat_marks, column
+from tacp_torch.comparison.entry_tables import caveat_marks, means
 from tacp_torch.comparison.floors import floors_to_show
 from tacp_torch.comparison.methods import Candidate, Catalogue
 from tacp_torch.comparison.names import FLOORS, PAPER_METHODS, PAPER_SCORES, SIZE_BUDGET
 from tacp_torch.comparison.report import measure_all, notes_of, protocols
 from tacp_torch.comparison.result import standing_alone, table_texts, wrapped
-from tacp_torch.comparison.shortlist import SHORTLIST, covers_bands, key_of
-from tacp_torch.comparison.tables import Best, BestRounded, Cell, Rounded, Table
+from tacp_torch.comparison.shortlist import SHORTLIST, Listed, covers_bands, key_of, legend
+from tacp_torch.comparison.tables import Cell, Rounded, Table
 from tacp_torch.longtail import frequency_bands
 
 _AIMS = {"class": "the evenest coverage of the classes", "head-tail": "the evenest coverage of head and tail"}
@@ -123,12 +123,12 @@ class Overview(Advised):
     def columns(self, entries: Sequence[Entry], *, percentiles: bool) -> dict[str, list[Cell]]:
         """The figures of the `entries`, under plain headings."""
         decimals = 2 if _size(self.recommendation.baseline) < 2 else 1
-        columns = {"Set size": _means(entries, "avg_size", decimals)}
+        columns = {"Set size": means(entries, "avg_size", decimals)}
         if percentiles:
-            columns |= {"Median": _means(entries, "median_size"), "P95": _means(entries, "p95_size")}
+            columns |= {"Median": means(entries, "median_size"), "P95": means(entries, "p95_size")}
         for place, heading in enumerate(["All %", "Head %", "Tail %", "Rarest %"]):
             columns[heading] = [Rounded(self.coverages(entry)[place]) for entry in entries]
-        return columns | {"Class gap": _means(entries, "cov_gap")}
+        return columns | {"Class gap": means(entries, "cov_gap")}
 
     def _name(self, entry: Entry, mark: str) -> str:
         source = SHORTLIST[self._key(entry)].source
@@ -142,8 +142,11 @@ class Overview(Advised):
 
     def text(self, command: str | None = None, *, percentiles: bool = False) -> str:
         notes = "\n".join(wrapped(f"Note: {note}") for note in self.notes_to_show())
-        parts = [self._finding(), *table_texts(self, percentiles), legend_of([self]), self.advice(command), notes]
+        parts = [self._finding(), *table_texts(self, percentiles), legend(self.listed()), self.advice(command), notes]
         return "\n\n".join(filter(None, parts))
+
+    def listed(self) -> list[Listed]:
+        return [SHORTLIST[self._key(entry)] for entry in self.contenders]
 
     def notes_to_show(self) -> list[str]:
         """Those on the methods in the table that the table does not tell."""
@@ -234,17 +237,6 @@ class Overview(Advised):
         return math.ceil(10 * _size(entry) / _size(self.baseline)) / 10
 
 
-def legend_of(overviews: Sequence[Overview]) -> str:
-    """What the names of their rows mean."""
-    lines = {}
-    for found in overviews:
-        for entry in found.contenders:
-            listed = SHORTLIST[key_of(entry, found.settings.get("scaling", False))]
-            lines[listed.name] = listed.meaning
-    lines["Class gap"] = "how many points a class's coverage is off the goal, on average; lower is better"
-    return "\n".join(f"  {name:<16}{meaning}" for name, meaning in lines.items())
-
-
 def overview(
     bench: Bench, catalogue: Catalogue, *, tuning: str, aim: str, with_paper: bool, progress: bool
 ) -> Overview:
@@ -309,14 +301,6 @@ def _with_floors(found: Overview, bench: Bench, catalogue: Catalogue) -> Overvie
 
 def _size(entry: Entry) -> float:
     return entry.mean("avg_size")
-
-
-def _means(entries: Sequence[Entry], figure: str, decimals: int = 1) -> list[Cell]:
-    cells: list[Cell] = []
-    for entry, cell in zip(entries, column(entries, figure, digits=decimals), strict=True):
-        kind = BestRounded if isinstance(cell, Best) else Rounded
-        cells.append(kind(entry.cell(figure).mean, decimals))
-    return cells
 
 
 def _percent(value: float) -> str:

@@ -1,5 +1,6 @@
 """The few methods that `tacp compare` shows by default, and what it calls them."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 from tacp_torch.comparison.entry import Entry
@@ -56,6 +57,13 @@ SHORTLIST = {
         "Classwise", "", "each class", "one threshold per class; a class with too few rows is in every set"
     ),
 }
+
+
+def legend(rows: Iterable[Listed]) -> str:
+    """What the names of the `rows` mean."""
+    lines = {row.name: row.meaning for row in rows}
+    lines["Class gap"] = "how many points a class's coverage is off the goal, on average; lower is better"
+    return "\n".join(f"  {name:<16}{meaning}" for name, meaning in lines.items())
 
 
 def key_of(entry: Entry, all_scaled: bool) -> tuple[str, str, bool]:

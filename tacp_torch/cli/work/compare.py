@@ -19,9 +19,10 @@ from tacp_torch.comparison import Comparison, Frontier, compare, frontier, side_
 from tacp_torch.comparison.advised import Advised
 from tacp_torch.comparison.bench import Bench
 from tacp_torch.comparison.notes import Note
-from tacp_torch.comparison.overview import Overview, legend_of, overview
+from tacp_torch.comparison.overview import Overview, overview
 from tacp_torch.comparison.report import catalogue_for
 from tacp_torch.comparison.result import printed, wrapped
+from tacp_torch.comparison.shortlist import legend
 from tacp_torch.comparison.tables import Table, csv_text, printable
 from tacp_torch.comparison.tradeoff import listed_entries
 from tacp_torch.engine.diagnostics.agreement import check_agreement
@@ -123,7 +124,7 @@ def _text_side_by_side(table: Table, outcomes: Sequence[Outcome]) -> str:
     parts = ["\n".join([bare.text(), *(wrapped(printable(note)) for note in table.notes)])]
     overviews = [outcome.found for outcome in outcomes if isinstance(outcome.found, Overview)]
     if overviews:
-        parts.append(legend_of(overviews))
+        parts.append(legend(row for found in overviews for row in found.listed()))
     for outcome in outcomes:
         paragraphs = _paragraphs(outcome)
         if paragraphs:
