@@ -11,7 +11,7 @@ from tacp_torch.comparison.result import Comparison, terms_of
 from tacp_torch.comparison.tables import Cell, Table
 from tacp_torch.comparison.tradeoff import Frontier, listed_entries
 from tacp_torch.support.arguments import one_of
-from tacp_torch.support.messages import Argument, ConformalError, Message
+from tacp_torch.support.messages import ConformalError
 
 _FIGURES = ("cov_gap_ht", "cov_gap", "avg_size", "coverage")
 _OF_OVERVIEWS = ("Set size", "Median", "P95", "All %", "Rarest %", "Class gap")
@@ -94,7 +94,7 @@ def _check(comparisons: Mapping[str, Comparison]) -> None:
     if not isinstance(comparisons, Mapping):
         raise TypeError(f"`comparisons` must be a dictionary that names them, {example}.")
     if not comparisons:
-        raise ConformalError(Message(Argument("comparisons"), " is empty."), f"Give some, {example}.", kind="empty")
+        raise ConformalError("`comparisons` is empty.", f"Give some, {example}.", kind="empty")
     for name, comparison in comparisons.items():
         if not isinstance(comparison, Comparison):
             raise TypeError(f"{name!r} is a {type(comparison).__name__}. Give what `compare` or `frontier` returns.")
@@ -107,7 +107,7 @@ def _figures(figures: str | Iterable[str] | None, percentiles: bool) -> list[str
         figures = [figures]
     names = [one_of("figures", name, *HEADINGS) for name in figures]
     if not names:
-        raise ConformalError(Message(Argument("figures"), " is empty."), 'Name some, such as "cov_gap".', kind="empty")
+        raise ConformalError("`figures` is empty.", 'Name some, such as "cov_gap".', kind="empty")
     return with_percentiles(names) if percentiles else names
 
 

@@ -4,7 +4,7 @@ import re
 import unicodedata
 from collections.abc import Sequence
 
-from tacp_torch.support.messages import Argument, ConformalError, Message
+from tacp_torch.support.messages import ConformalError
 from tacp_torch.support.text import printable
 
 _GREEK = (
@@ -72,7 +72,7 @@ def row(cells: Sequence[str]) -> str:
 def floats(layout: str, head: Sequence[str], body: Sequence[str], caption: str, label: str) -> str:
     """A `table` environment, and more of them for the rows that do not fit its page."""
     if not isinstance(label, str) or not re.fullmatch(r"[\w:./+\- ]+", label, flags=re.ASCII):
-        cause = Message(Argument("label"), f" is a key for \\ref, which {label!r:.60} cannot be.")
+        cause = f"`label` is a key for \\ref, which {label!r:.60} cannot be."
         raise ConformalError(cause, 'Use ASCII letters, digits and :._-, as in "tab:results".', kind="bad-label")
     opening = [rf"\caption{{{escaped(caption)}}}", rf"\label{{{label}}}"]
     lines = []

@@ -12,11 +12,9 @@ from tacp_torch.comparison.named_methods import NAMED_METHODS
 from tacp_torch.comparison.names import METHODS, OWN, chosen
 from tacp_torch.comparison.own import own_candidates
 from tacp_torch.predictor import ConformalPredictor
-from tacp_torch.support.messages import Argument, ConformalError, Message
+from tacp_torch.support.messages import ConformalError
 
 Methods = str | Iterable[str] | Mapping[str, str | ConformalPredictor | Sequence[ConformalPredictor]]
-
-_METHODS = Argument("methods")
 
 
 @dataclass(frozen=True)
@@ -100,7 +98,7 @@ def _request(label: Any, value: Any) -> Request:
     if not isinstance(label, str):
         raise TypeError(f"The keys of `methods` label the rows, so they must be text, but one is {label!r:.60}.")
     if not label.strip():
-        raise ConformalError(Message("A key of ", _METHODS, " is blank."), "Give it a label.", kind="bad-label")
+        raise ConformalError("A key of `methods` is blank.", "Give it a label.", kind="bad-label")
     if value is None:  # as from `dict.fromkeys(names)`
         return Request(None, chosen("method", label))
     if isinstance(value, str):

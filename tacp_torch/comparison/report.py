@@ -152,7 +152,8 @@ def measure_all(
         "max_size": catalogue.max_size,
         "classes_without_rows": int(bench.is_absent.sum()),
     }
-    return kind(entries, bench.class_counts, head, settings, *notes_of(bench, catalogue))
+    notes, left_out = notes_of(bench, catalogue)
+    return kind(entries, bench.class_counts, head, settings, notes, left_out=left_out)
 
 
 def _yardstick(kind: type[Comparison], candidates: Sequence[Candidate]) -> Candidate | None:

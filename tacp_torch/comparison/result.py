@@ -2,7 +2,7 @@
 
 import textwrap
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from torch import Tensor
@@ -36,7 +36,7 @@ class Comparison:
     head: Tensor
     settings: dict[str, Any]
     notes: Sequence[str]
-    left_out: Sequence[str] = ()
+    left_out: Sequence[str] = field(default=(), kw_only=True)
 
     def entry(self, method: str, score: str | None = None, *, tuning: str | None = None) -> Entry:
         """The first entry of `method` on `score`, or that under `tuning`. Your own labels go before our names."""

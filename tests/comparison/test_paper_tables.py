@@ -135,9 +135,11 @@ def test_a_note_starts_no_list_in_markdown():
     assert lines == [r"\+ stated.", r"\- mine failed.", "1\\. try failed.\n"]
 
 
-@pytest.mark.skipif(shutil.which("pdflatex") is None, reason="needs pdflatex, with booktabs")
+@pytest.mark.skipif(shutil.which("pdflatex") is None, reason="needs pdflatex")
 @pytest.mark.parametrize("packages", ["booktabs", "booktabs,graphicx"])
 def test_the_latex_compiles(packages, tmp_path):
+    if subprocess.run(["kpsewhich", "booktabs.sty"], capture_output=True, check=False).returncode:
+        pytest.skip("needs LaTeX's booktabs")
     comparison = measure(DENSE, {AWKWARD: "standard", "[1] *": "classwise"})
     tables = [*comparison.tables(percentiles=True), tacp.side_by_side({AWKWARD: comparison, "b": comparison})]
     tables.append(Table("Letters", ["c"], [["".join(map(chr, range(i, i + 16)))] for i in range(0, 0x400, 16)]))
