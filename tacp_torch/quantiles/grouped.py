@@ -22,6 +22,17 @@ Groups = Sequence[int] | Sequence[bool] | Tensor | np.ndarray
 """Each class's group, bool or integer `[K]`."""
 
 
+def as_class_groups(groups: Groups) -> np.ndarray:
+    check_class_order("groups", groups)
+    array = np.array(groups.tolist() if hasattr(groups, "tolist") else groups)
+    if array.ndim != 1 or len(array) < 2 or array.dtype.kind not in "biu":
+        raise ValueError(
+            f"`groups` must be bool or integer [K], one for each class, but is {array.dtype} "
+            f"{list(array.shape)}. For head and tail pass `head_classes(class_counts)`."
+        )
+    return array
+
+
 class Standard(Quantile):
     """One threshold for all classes: split conformal prediction.
 
@@ -49,13 +60,7 @@ class GroupedQuantile(Quantile):
 
     def __init__(self, groups: Groups) -> None:
         super().__init__()
-        check_class_order("groups", groups)
-        array = np.array(groups.tolist() if hasattr(groups, "tolist") else groups)
-        if array.ndim != 1 or len(array) < 2 or array.dtype.kind not in "biu":
-            raise ValueError(
-                f"`groups` must be bool or integer [K], one for each class, but is {array.dtype} "
-                f"{list(array.shape)}. For head and tail pass `head_classes(class_counts)`."
-            )
+        array = as_class_groups(groups)
         names, index = np.unique(array, return_inverse=True)
         self.num_classes, self.num_groups = len(array), len(names)
         self._constant("group_index", torch.tensor(index.tolist()))
