@@ -7,6 +7,7 @@ from tacp_torch.comparison import compare as compare
 from tacp_torch.comparison import frontier as frontier
 from tacp_torch.comparison import side_by_side as side_by_side
 from tacp_torch.export import export_onnx as export_onnx
+from tacp_torch.gate import AutoAccept as AutoAccept
 from tacp_torch.lightning import ConformalCallback as ConformalCallback
 from tacp_torch.longtail import frequency_bands as frequency_bands
 from tacp_torch.longtail import head_classes as head_classes

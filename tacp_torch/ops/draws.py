@@ -31,6 +31,7 @@ class Stream(IntEnum):
     EVALUATION = 6
     SCALING = 7
     WINDOW = 12
+    GATE = 16
 
 
 def keys(index: Tensor, seed: Seed, stream: Stream) -> Tensor:

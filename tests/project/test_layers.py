@@ -19,7 +19,7 @@ LAYERS = [
     {"engine"},
     {"saving"},
     {"predictor"},
-    {"calibrator", "trials", "serving", "export", "monitoring", "refitting"},
+    {"calibrator", "gate", "trials", "serving", "export", "monitoring", "refitting"},
     {"lightning", "cli", "plots", "comparison", "data", "files", "__main__"},
 ]
 MODULES = {

@@ -165,9 +165,8 @@ def test_format_3_still_opens(path):
 
 
 def test_every_built_in_class_has_a_fixture():
-    used = {
-        type(part).__name__ for path in FIXTURES.parent.glob("format*/*.tacp") for part in tacp.load(path).modules()
-    }
+    paths = [*FIXTURES.parent.glob("format*/*.tacp"), *FIXTURES.parent.glob("gates*/*.tacp")]
+    used = {type(part).__name__ for path in paths for part in tacp.load(path).modules()}
     assert set(BUILT_IN) - used == {"Score", "Quantile"}
 
 

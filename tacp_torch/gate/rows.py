@@ -1,0 +1,82 @@
+"""The labelled rows that a gate is calibrated or audited on, and their checks."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from tacp_torch.engine.diagnostics.agreement import misfit
+from tacp_torch.engine.fitting.sample import rows_to_inspect
+from tacp_torch.gate.odds import Odds
+from tacp_torch.ops.draws import Stream, keys
+from tacp_torch.ops.memory import chunks
+from tacp_torch.support.inputs import (
+    as_labelled_rows,
+    check_labels,
+    check_values,
+    labelled_rows,
+    look_like_probs,
+    warn_of_probs,
+)
+from tacp_torch.support.messages import Argument, ConformalError, Message
+from tacp_torch.support.warning import warn
+
+_BYTES = 16  # that a check needs for each logit
+
+
+class Labelled(NamedTuple):
+    """All `values` `[M, K]`, of which the `rows` `[N]` have `labels` `[N]`. An unknown class has the label K."""
+
+    values: Tensor
+    rows: Tensor
+    labels: Tensor
+
+
+def as_labelled(
+    logits: Any,
+    labels: Any,
+    class_dim: int,
+    num_classes: int | None,
+    ignore_index: int | None,
+    unknown_index: int | None,
+) -> Labelled:
+    values, labels, _ = as_labelled_rows(logits, labels, class_dim, num_classes)
+    classes = values.shape[-1]
+    rows = torch.arange(len(labels), device=labels.device)[labelled_rows(labels, ignore_index)]
+    labels = labels[rows]
+    if not len(rows):
+        raise ValueError("There are no labelled rows. Pass `logits` with at least one row that is not ignored.")
+    if unknown_index is None:
+        check_labels(labels, classes, rows)
+        return Labelled(values, rows, labels)
+
+    if unknown_index == ignore_index:
+        both = Message(Argument("ignore_index"), " and ", Argument("unknown_index"), f" are both {unknown_index}")
+        cause = Message(both, ", so the rows of unknown classes would be left out, and their errors not counted.")
+        raise ConformalError(cause, "Give the rows to skip another label, such as -100.", kind="unknown-is-ignored")
+    if 0 <= unknown_index < classes:
+        cause = Message(Argument("unknown_index", unknown_index), f" is one of the model's {classes} classes.")
+        remedy = "Give the rows of classes that it lacks another label, such as -1."
+        raise ConformalError(cause, remedy, kind="unknown-is-a-class")
+    unknown = labels == unknown_index
+    check_labels(labels.masked_fill(unknown, 0), classes, rows)
+    return Labelled(values, rows, labels.masked_fill(unknown, classes))
+
+
+def check_rows(data: Labelled, are_probs: bool) -> None:
+    """Refuse a broken row, unless it is ignored."""
+    for part in chunks(len(data.rows), _BYTES * data.values.shape[-1], data.values):
+        check_values(data.values[data.rows[part]], are_probs, data.rows[part])
+
+
+def warn_of_misreading(data: Labelled, odds: Odds, are_probs: bool) -> None:
+    """Look at a sample of the rows, for labels that are not theirs and probabilities that are taken for logits."""
+    known = (data.labels < data.values.shape[-1]).nonzero()[:, 0]
+    size = min(rows_to_inspect(data.values.shape[-1]), len(known))
+    some = known[keys(known, 0, Stream.SAMPLE).topk(size).indices]
+    values = data.values[data.rows[some]]
+    if not are_probs and size and look_like_probs(values):
+        warn_of_probs()
+    finding = misfit(values, data.labels[some], are_probs, int(odds.hit.sum()) / max(len(known), 1))
+    if finding is not None:
+        warn(finding)
