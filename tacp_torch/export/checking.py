@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from tacp_torch.export.gates import check_accepted
 from tacp_torch.export.graph import Served
 from tacp_torch.export.runtime import session_for
 from tacp_torch.predictor import ConformalPredictor
@@ -71,7 +72,7 @@ def check_graph(content: bytes, served: Served, inputs: Mapping[str, Tensor], in
 
 
 def _both_sets(session: Any, served: Served, batch: Mapping[str, Tensor], in_float16: bool) -> tuple[Tensor, Tensor]:
-    """The graph's sets and the eager ones."""
+    """The graph's sets and the eager ones. Its other outputs are checked on the way."""
     feed, logits = dict(batch), served.logits(batch)
     if in_float16 and served.model is None:
         feed[served.predictor.inputs] = logits.half().to(logits.dtype)
@@ -80,6 +81,8 @@ def _both_sets(session: Any, served: Served, batch: Mapping[str, Tensor], in_flo
     if served.model is not None:
         _check_logits(outputs[1], logits.cpu())
         logits = outputs[1].to(logits.device)  # so that the model's rounding does not count against the sets
+    if served.gate is not None:
+        check_accepted(outputs[-1], served.gate, logits, in_float16)
     if not in_float16:
         return outputs[0], served.sets(logits, batch).cpu()
     unfilled = replica(served)  # a set that the margin gave a label is no longer filled

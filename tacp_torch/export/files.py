@@ -13,7 +13,9 @@ from torch import Tensor, nn
 
 from tacp_torch.engine.rules.graphs import differ_in_low_bits, unsafe_in_float16
 from tacp_torch.export.checking import check_dtypes, check_graph, simulated_logits, simulated_row_inputs
+from tacp_torch.export.gates import gate_for_export
 from tacp_torch.export.graph import ROW_INPUTS, Served, to_onnx
+from tacp_torch.gate import AutoAccept
 from tacp_torch.predictor import ConformalPredictor, calibration_of
 from tacp_torch.support.arguments import one_of
 from tacp_torch.support.atomic import atomic_write, check_writable
@@ -32,6 +34,7 @@ def export_onnx(
     model: nn.Module | None = None,
     example: Tensor | Sequence[Tensor] | Mapping[str, Tensor] | None = None,
     precision: Literal["float32", "float16"] = "float32",
+    gate: AutoAccept | None = None,
 ) -> dict[str, str]:
     """Write a calibrated predictor as an ONNX file, once onnxruntime has given the same sets as PyTorch.
 
@@ -48,6 +51,9 @@ def export_onnx(
         precision: "float16" if the whole graph will be converted to it, or run in it. The file's types are the same,
             but its sets get a margin for that rounding, and so hold PyTorch's. Only `LAC` and `PAS` without ranks,
             weights or a scaling can be made safe, and other methods are refused.
+        gate: Adds the last output, `accepted`, bool with one entry for each row, and `gate_guarantee` in the metadata.
+            It reads the predictor's logits. For "float16" it gets a higher threshold, which its calibration has tested
+            under that rounding, so it accepts a few rows less.
 
     Returns:
         The dtype and shape of each input by name, such as `{"logits": "float32 [batch, 100]"}`.
@@ -67,15 +73,23 @@ def export_onnx(
         predictor.validate_args = True
         if in_float16:
             predictor.calibration.export_in(torch.float16)
+        if gate is not None:
+            gate = gate_for_export(gate, predictor, in_float16)
+            if "accepted" in inputs:
+                raise ValueError(
+                    "The graph keeps the name `accepted` for the gate. Pass the model's inputs as a tuple."
+                )
         by_keyword = isinstance(example, Mapping)
         logits = Served(predictor, model, [], by_keyword).logits(inputs)
         check_dtypes([*inputs.values(), logits])
         inputs |= simulated_row_inputs(predictor, logits)
-        served = Served(predictor, model, list(inputs), by_keyword).eval()
+        served = Served(predictor, model, list(inputs), by_keyword, gate).eval()
         served.sets(logits, inputs)  # eager mode says best what is wrong with an example
+        if gate is not None:
+            gate(logits)  # which moves it to their device
 
         proto = to_onnx(served, inputs)
-        for key, value in (_metadata(predictor) | {"precision": precision}).items():
+        for key, value in (_metadata(predictor, gate) | {"precision": precision}).items():
             proto.metadata_props.add(key=key, value=value)
         content = proto.SerializeToString()
         check_graph(content, served, inputs, in_float16)
@@ -159,12 +173,14 @@ def _in_eval_mode(model: nn.Module | None) -> Iterator[None]:
             module.training = training
 
 
-def _metadata(predictor: ConformalPredictor) -> dict[str, str]:
+def _metadata(predictor: ConformalPredictor, gate: AutoAccept | None) -> dict[str, str]:
     metadata = {"alpha": repr(predictor.alpha), "guarantee": predictor.guarantee}
     if predictor.class_names is not None:
         metadata["class_names"] = json.dumps(checked_names(predictor.class_names, predictor.num_classes))
     if predictor.group_ids is not None:
         metadata["group_ids"] = json.dumps(predictor.group_ids.tolist())
+    if gate is not None:
+        metadata["gate_guarantee"] = gate.guarantee
     return metadata
 
 

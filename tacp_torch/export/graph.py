@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from tacp_torch.gate import AutoAccept
 from tacp_torch.predictor import ConformalPredictor
 
 ROW_INPUTS = ("u", "weights", "groups")
@@ -23,18 +24,30 @@ class Served(nn.Module):
     """
 
     def __init__(
-        self, predictor: ConformalPredictor, model: nn.Module | None, input_names: Sequence[str], by_keyword: bool
+        self,
+        predictor: ConformalPredictor,
+        model: nn.Module | None,
+        input_names: Sequence[str],
+        by_keyword: bool,
+        gate: AutoAccept | None = None,
     ) -> None:
         super().__init__()
         self.predictor, self.model, self.by_keyword = predictor, model, by_keyword
         self.input_names = list(input_names)
         self.output_names = ["sets"] if model is None else ["sets", predictor.inputs]
+        self.gate = gate
+        if gate is not None:  # last, so that the others keep their places
+            self.output_names.append("accepted")
 
     def forward(self, *tensors: Tensor) -> tuple[Tensor, ...]:
         inputs = dict(zip(self.input_names, tensors, strict=True))
         logits = self.logits(inputs)
-        sets = self.sets(logits, inputs)
-        return (sets,) if self.model is None else (sets, logits)
+        outputs = [self.sets(logits, inputs)]
+        if self.model is not None:
+            outputs.append(logits)
+        if self.gate is not None:
+            outputs.append(self.gate(logits))
+        return tuple(outputs)
 
     def logits(self, inputs: Mapping[str, Tensor]) -> Tensor:
         own = {name: tensor for name, tensor in inputs.items() if name not in ROW_INPUTS}
