@@ -4,7 +4,7 @@ import hashlib
 import numbers
 import os
 import uuid
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import torch
@@ -22,8 +22,8 @@ def load(
     device: torch.device | str = "cpu",
     classes: Iterable[type] = (),
     name: str | None = None,
-) -> ConformalPredictor:
-    """Open a file from `predictor.save`, or a Lightning checkpoint written with `ConformalCallback`.
+) -> ConformalPredictor | Any:
+    """Open a file from `predictor.save` or `gate.save`, or a Lightning checkpoint written with `ConformalCallback`.
 
     Nothing is unpickled, so no code in the file can run, and Lightning need not be installed.
 
@@ -55,7 +55,12 @@ def request_draws(ids: Iterable[str | int | bytes | uuid.UUID], *, seed: int = 0
 
 
 def label_lists(
-    sets: Tensor, logits: Tensor, *, class_names: Sequence[Any] | None = None, class_dim: int = -1
+    sets: Tensor,
+    logits: Tensor,
+    *,
+    class_names: Sequence[Any] | None = None,
+    class_dim: int = -1,
+    probabilities: Tensor | None = None,
 ) -> list[Any]:
     """The labels in each set, most likely first, nested like the other dimensions of `sets`.
 
@@ -63,10 +68,14 @@ def label_lists(
         sets: Bool, from a predictor.
         logits: What the predictor was given, logits or probabilities. Ties go by class index.
         class_names: What to list in place of class indices, such as `predictor.class_names`.
+        probabilities: In the shape of `logits`, such as `predictor.probabilities(logits)`. Each label then comes as a
+            pair with its probability, and they give the order, which a scaling may have changed.
 
     >>> sets, logits = torch.tensor([[True, False, True]]), torch.tensor([[1.0, 0.0, 2.0]])
     >>> label_lists(sets, logits, class_names=["cat", "dog", "fox"])
     [['fox', 'cat']]
+    >>> label_lists(sets, logits, probabilities=torch.tensor([[0.25, 0.125, 0.625]]))
+    [[(2, 0.625), (0, 0.25)]]
     """
     sets, logits = as_tensor("sets", sets), as_tensor("logits", logits)
     if sets.dtype != torch.bool or not logits.ndim or sets.shape[-logits.ndim :] != logits.shape:
@@ -77,16 +86,37 @@ def label_lists(
     if not -logits.ndim <= class_dim < logits.ndim:
         raise ValueError(f"`logits` of shape {list(logits.shape)} have no dimension `class_dim={class_dim}`.")
     class_dim = class_dim % logits.ndim - logits.ndim
+    if probabilities is not None:
+        probabilities = _checked_probabilities(probabilities, logits, sets).movedim(class_dim, -1)
     sets, logits = sets.movedim(class_dim, -1), logits.movedim(class_dim, -1).to(sets.device)
     names = range(sets.shape[-1]) if class_names is None else list(class_names)
     if len(names) != sets.shape[-1]:
         raise ValueError(f"There are {len(names)} `class_names` for {sets.shape[-1]} classes. Give one for each.")
     order = logits.argsort(dim=-1, descending=True, stable=True).expand(sets.shape)
-    members = iter(order[sets.gather(-1, order)].tolist())
+    if probabilities is not None:  # the logits still order those that underflow to 0
+        order = order.gather(-1, probabilities.gather(-1, order).argsort(dim=-1, descending=True, stable=True))
+    listed = sets.gather(-1, order)
+    members: Iterator[Any] = (names[label] for label in order[listed].tolist())
+    if probabilities is not None:
+        members = zip(members, probabilities.gather(-1, order)[listed].tolist(), strict=True)
 
     def nest(sizes: Any) -> list[Any]:
         if isinstance(sizes, list):
             return [nest(inner) for inner in sizes]
-        return [names[next(members)] for _ in range(sizes)]
+        return [next(members) for _ in range(sizes)]
 
     return nest(sets.sum(-1).tolist())
+
+
+def _checked_probabilities(probabilities: Any, logits: Tensor, sets: Tensor) -> Tensor:
+    """In the shape of `sets`, and on their device."""
+    probabilities = as_tensor("probabilities", probabilities)
+    remedy = "Pass `probabilities=predictor.probabilities(logits)`."
+    if probabilities.shape not in (logits.shape, sets.shape):
+        raise ValueError(
+            f"`probabilities` must have the shape of `logits`, {list(logits.shape)}, but have "
+            f"{list(probabilities.shape)}. {remedy}"
+        )
+    if ((probabilities < 0) | (probabilities > 1.05)).any():  # a row may sum to a little more than 1
+        raise ValueError(f"`probabilities` must lie between 0 and 1, and these may be logits. {remedy}")
+    return probabilities.to(sets.device).expand(sets.shape)
