@@ -22,7 +22,7 @@ from tacp_torch.cli.inputs import BadDevice
 from tacp_torch.cli.remedies import explained
 from tacp_torch.support.messages import ConformalError
 
-COMMANDS = ("compare", "calibrate", "predict", "inspect", "export", "audit", "logits", "check")
+COMMANDS = ("compare", "calibrate", "gate", "predict", "inspect", "export", "audit", "logits", "check")
 USER_ERRORS = (ValueError, TypeError, OSError, ImportError, MemoryError)
 
 

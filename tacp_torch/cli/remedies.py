@@ -25,7 +25,7 @@ REMEDIES = {
 _UNDER_THE_SAME_NAME = (
     *("alpha", "confidence", "tuning", "size_budget", "aim", "scaling", "unknown_index", "max_size", "target"),
     *("temperature", "gamma", "k_reg", "eta", "lam", "k_r", "bands", "strength", "relax", "tau", "absent"),
-    *("num_clusters", "cluster_fraction", "precision", "resume", "window"),
+    *("num_clusters", "cluster_fraction", "precision", "resume", "window", "error", "lost"),
 )
 FLAGS = {
     **{name: flag(name) for name in _UNDER_THE_SAME_NAME},
