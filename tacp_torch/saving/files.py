@@ -21,7 +21,7 @@ from tacp_torch.support.class_names import checked_names
 from tacp_torch.support.messages import ConformalError
 from tacp_torch.support.part import format_needed, hidden_options
 
-Predictor = Any  # a ConformalPredictor, which lies a layer above
+Predictor = Any  # a ConformalPredictor or an AutoAccept, which lie in layers above
 FORMAT = 4  # the newest; a file gets the oldest that can hold its predictor
 _KEY = "tacp_torch"
 _PEEK = 64  # the key lies within this many bytes of the start
@@ -91,7 +91,7 @@ def to_bytes(predictor: Predictor, *, name: str | None = None, class_names: Sequ
     about = {"format": needed, "sha256": _BLANK, "name": name, "class_names": names, "predictor": to_recipe(predictor)}
     options = {option: value for option, value in hidden_options(predictor).items() if option != "class_names"}
     about |= {"options": options} if options else {}
-    about |= predictor.calibration.notes.as_data()
+    about |= _storage_of(predictor).notes.as_data()
     blank = safetensors.torch.save(tensors, {_KEY: _as_metadata(about)})
     return blank.replace(_BLANK.encode(), hashlib.sha256(blank).hexdigest().encode(), 1)
 
@@ -148,7 +148,7 @@ def _rebuild(content: bytes, classes: Iterable[type]) -> Predictor:
         with torch.device("cpu"), torch.inference_mode(False), torch.random.fork_rng(devices=[]):
             predictor = from_recipe(about["predictor"], classes)
             predictor.load_state_dict(tensors)
-            predictor.calibration.notes = Notes.from_data(about)
+            _storage_of(predictor).notes = Notes.from_data(about)
             for name in hidden_options(predictor).keys() & about.get("options", {}).keys():
                 setattr(predictor, name, about["options"][name])
             if about.get("class_names") is not None:
@@ -161,6 +161,11 @@ def _rebuild(content: bytes, classes: Iterable[type]) -> Predictor:
             "uses a class of your own, that class must take the arguments it was saved with."
         ) from error
     return predictor
+
+
+def _storage_of(predictor: Predictor) -> Any:
+    """A gate holds its calibration itself."""
+    return getattr(predictor, "calibration", predictor)
 
 
 def _is_ours(start: bytes) -> bool:
