@@ -288,6 +288,8 @@ ROUTES = {
     "another alpha": (OUTPUTS, None, "engine.calibrating:at_another_alpha", lambda _, method, earlier: earlier),
     "the seal": ("Thresholds that were overwritten", None, "ops.seal:Seal.holds", lambda *_: True),
     "loading": ("Saving and loading", "LAC", "serving:load", result(lambda predictor: predictor.with_alpha(0.2))),
+    "a gate's decisions": ("AutoAccept", None, "gate.deciding:Shortcut.exceed", result(lambda flags: flags.roll(1))),
+    "a gate's margin": ("AutoAccept, with ties", None, "gate.thresholds:floor_for_lost", result(lambda t: t - 2e-4)),
     "coverage by band": ("Summaries", None, "metrics.functional:band_coverage", ROLLED),
 }
 FAULTS = KERNELS | COUNTING | PARTS | OPTIONS | FITTING | ROUTES

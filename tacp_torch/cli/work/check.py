@@ -13,7 +13,7 @@ import torch
 
 import tacp_torch as tacp
 from tacp_torch.cli.inputs import device_of
-from tacp_torch.cli.work.checks import fitting, graphs, methods, modes, options, routes
+from tacp_torch.cli.work.checks import fitting, gates, graphs, methods, modes, options, routes
 from tacp_torch.cli.work.checks.case import Case
 from tacp_torch.cli.work.checks.simulated import simulate
 from tacp_torch.cli.work.checks.verdicts import Mismatch, Skipped
@@ -73,6 +73,8 @@ def checks(device: torch.device) -> dict[str, Check]:
         "Promises that are out of reach": on(usual, routes.out_of_reach),
         "Saving and loading": on(usual, routes.saving),
         "Thresholds that were overwritten": on(usual, routes.overwritten),
+        "AutoAccept": on(usual, gates.gates),
+        "AutoAccept, with ties": on("ties", gates.gates),
         "A traced graph": on(wide, graphs.traced),
         "A traced graph with options": on(usual, graphs.traced_with_options),
         "A small memory budget": on(usual, modes.in_chunks),
