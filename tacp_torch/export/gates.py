@@ -7,9 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from tacp_torch.gate.auto_accept import AutoAccept, for_float16
+from tacp_torch.gate.auto_accept import AutoAccept
 from tacp_torch.gate.odds import odds_of, worst_case
 from tacp_torch.gate.pairing import check_pair
+from tacp_torch.gate.results import for_float16
 from tacp_torch.predictor import ConformalPredictor
 from tacp_torch.support.inputs import as_rows
 from tacp_torch.support.messages import Argument, ConformalError, Message

@@ -9,7 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from tacp_torch.engine.storage.notes import Notes
 from tacp_torch.gate.deciding import Shortcut, decide, shortcut_for
+from tacp_torch.gate.guarantee import guarantee_of
 from tacp_torch.gate.odds import odds_of
 from tacp_torch.gate.rows import as_labelled, check_rows, warn_of_misreading
 from tacp_torch.gate.shortfall import shortfall
@@ -19,13 +21,13 @@ from tacp_torch.metrics.bands import HEAD_AND_TAIL, NamedBands
 from tacp_torch.ops.draws import Seed, checked_seed, seed_from
 from tacp_torch.ops.placement import can_check
 from tacp_torch.quantiles.grouped import Groups, as_class_groups
-from tacp_torch.quantiles.promise import percent
 from tacp_torch.saving import save
 from tacp_torch.support.arguments import integer, number, one_of
 from tacp_torch.support.class_names import checked_names
+from tacp_torch.support.headings import Names, check_one_order, headings_of, names_among
 from tacp_torch.support.inputs import as_rows, as_tensor
 from tacp_torch.support.messages import Argument, ConformalError, Message
-from tacp_torch.support.part import Part, brief, replica
+from tacp_torch.support.part import Part, brief, indexes_given
 from tacp_torch.support.warning import warn
 
 
@@ -62,6 +64,7 @@ class AutoAccept(Part):
             broken row is not accepted.
         seed: For the rows that are set aside. Their choice does not depend on the order of the rows.
         class_names: What the classes are called, in the order of the logits. They are saved with the gate.
+            A data frame is refused if its columns come in another order than these, or than at calibration.
 
     >>> from tacp_torch import frequency_bands
     >>> from tacp_torch.data import example_outputs
@@ -79,7 +82,7 @@ class AutoAccept(Part):
     _shortcut: Shortcut | None = None
     _mutable = ("class_dim", "validate_args", "seed", "class_names")
     _fixed = ("error", "confidence", "lost", "groups", "inputs", "unknown_index")
-    _file_format = 3  # a release that reads this format but lacks the class says so
+    _file_format = 4
 
     def __init__(
         self,
@@ -112,6 +115,7 @@ class AutoAccept(Part):
         self.seed = checked_seed(seed)
         for name, tensor in empty_state(self._promises()).items():
             self.register_buffer(name, tensor)
+        self.notes = Notes()
         self.class_names = class_names
 
     def calibrate(
@@ -134,6 +138,7 @@ class AutoAccept(Part):
         data = as_labelled(logits, labels, self.class_dim, built_for, ignore_index, self.unknown_index)
         classes, are_probs = data.values.shape[-1], self.inputs == "probs"
         checked_names(self.class_names, classes)
+        headings = _checked_headings(self, logits)
         if self.validate_args:
             check_rows(data, are_probs)
         odds = odds_of(data.values, data.labels, data.rows, are_probs)
@@ -149,6 +154,7 @@ class AutoAccept(Part):
             warn(shortfall(terms, odds, bands_of_gate(self, classes).names))
         state = {"limits": limits, "class_rows": counts[:-1], "tally": torch.stack([counts[-1], accepted])}
         self._keep(state, data.values.device)
+        self.notes = Notes(headings=headings)
         return self
 
     def forward(self, logits: Tensor) -> Tensor:
@@ -157,6 +163,8 @@ class AutoAccept(Part):
         limits, classes = state["limits"], state["class_rows"].shape[0]
         if not classes:
             raise _not_calibrated()
+        if not isinstance(logits, Tensor):
+            check_columns(self, logits)
         values, lead = as_rows(as_tensor("logits", logits), self.class_dim, classes)
         shortcut = self._shortcut
         if limits.device != values.device:
@@ -183,29 +191,11 @@ class AutoAccept(Part):
     @property
     def guarantee(self) -> str:
         """What this gate promises."""
-        sentences = []
-        if self.error is not None:
-            sentences.append(
-                f"With a probability of at least {percent(self.confidence)} over the calibration rows, at most "
-                f"{percent(self.error)} of the accepted rows are wrong."
-            )
-        if self.lost is not None:
-            count = len(set(self.groups or [0]))
-            whose = "all rows" if count == 1 else f"the rows of each of the {count} groups of classes"
-            sentences.append(
-                f"On average over calibrations, at most {percent(self.lost)} of {whose} are accepted under a wrong "
-                "label."
-            )
-        else:
-            sentences.append("There is no promise for any one class or band.")
-        sentences.append(
-            "This is exact in finite samples, if the calibration rows are a random sample of those served."
-        )
-        if self.unknown_index is not None:
-            sentences.append(self._of_unknown_rows())
+        groups = len(set(self.groups or [0]))
+        text = guarantee_of(self.error, self.confidence, self.lost, groups, self.unknown_index is not None)
         if self.is_calibrated and float(self.limits[0]) == math.inf:
-            sentences.append("The calibration rows could not support that, so nothing is accepted.")
-        return " ".join(sentences)
+            return f"{text} The calibration rows could not support that, so nothing is accepted."
+        return text
 
     @property
     def is_calibrated(self) -> bool:
@@ -223,7 +213,9 @@ class AutoAccept(Part):
 
     @class_names.setter
     def class_names(self, names: Sequence[str] | None) -> None:
-        vars(self)["class_names"] = checked_names(names, self.num_classes)
+        names = checked_names(names, self.num_classes)
+        check_one_order({"`class_names`": names, **indexes_given(self)})
+        vars(self)["class_names"] = names
 
     def arguments(self) -> dict[str, Any]:
         """The constructor's arguments by name, less `class_names`, which files and pickles keep beside them."""
@@ -236,16 +228,6 @@ class AutoAccept(Part):
         defaults = self.defaults()
         shown = [f"{name}={brief(value)}" for name, value in self.arguments().items() if value != defaults.get(name)]
         return ", ".join([*shown, "calibrated" if self.is_calibrated else "not calibrated"])
-
-    def _of_unknown_rows(self) -> str:
-        if self.lost is None:
-            return "Rows of unknown classes count as wrong."
-        if self.error is None:
-            return "Rows of unknown classes are in no group, so nothing is promised of them."
-        return (
-            "Rows of unknown classes count as wrong among the accepted rows. They are in no group, so the second "
-            "promise says nothing of them."
-        )
 
     def _warn_of_idle_groups(self) -> None:
         if self.groups is not None and self.lost is None:
@@ -271,24 +253,40 @@ class AutoAccept(Part):
             self._shortcut = shortcut_for(self.limits, self.inputs == "probs")
         return self
 
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
+    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        self.notes.add_to(getattr(destination, "_metadata", {}).get(prefix[:-1], {}), self.limits)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, metadata: Any, *args: Any) -> None:
         """Take the state whole. Torch's own loading then finds the shapes that it expects, and reports the rest."""
         incoming = {name: state_dict[prefix + name] for name in FIELDS if prefix + name in state_dict}
         if incoming:
             check_state(incoming, self._promises(), self.num_classes)
             self._keep(incoming, incoming["limits"].device if self.limits.is_meta else self.limits.device)
-        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
+            self.notes = Notes.found_in(metadata, incoming["limits"])
+        super()._load_from_state_dict(state_dict, prefix, metadata, *args)
         self._keep({name: getattr(self, name) for name in FIELDS}, self.limits.device)  # torch wrote to them again
 
     def __getstate__(self) -> dict[str, Any]:
         """The calibration is pickled as its `state_dict`, which every later release reads."""
         tensors = {name: self._buffers[name] for name in FIELDS}
-        return super().__getstate__() | {"calibration": tensors, "_shortcut": None}
+        return super().__getstate__() | {"calibration": tensors, "notes": self.notes.as_data(), "_shortcut": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         tensors = state.pop("calibration")
-        super().__setstate__(state)
+        super().__setstate__(state | {"notes": Notes.from_data(state["notes"])})
         self._keep(tensors, tensors["limits"].device)
+
+
+def check_columns(gate: AutoAccept, logits: Any) -> None:
+    """Refuse a data frame of new rows whose columns are not in the order of calibration."""
+    check_one_order({"the calibration rows": gate.notes.headings, "`logits`": _checked_headings(gate, logits)})
+
+
+def _checked_headings(gate: AutoAccept, logits: Any) -> Names:
+    headings = headings_of(logits, gate.class_dim)
+    check_one_order({"`class_names`": gate.class_names, **indexes_given(gate), "`logits`": names_among(headings)})
+    return headings
 
 
 def bands_of_gate(gate: AutoAccept, num_classes: int) -> NamedBands:
@@ -304,22 +302,6 @@ def bands_of_gate(gate: AutoAccept, num_classes: int) -> NamedBands:
 def terms_of(gate: AutoAccept, num_classes: int, seed: Seed) -> Terms:
     group_of_class = bands_of_gate(gate, num_classes).of_class
     return Terms(gate.error, gate.confidence, gate.lost, group_of_class, gate.inputs == "probs", int(seed))
-
-
-def calibration_rows(gate: AutoAccept) -> int:
-    return int(gate.class_rows.sum() + gate.tally[0])
-
-
-def share_accepted(gate: AutoAccept) -> float:
-    """Of its calibration rows."""
-    return int(gate.tally[1]) / calibration_rows(gate)
-
-
-def for_float16(gate: AutoAccept) -> AutoAccept:
-    """A copy with the threshold that was tested for a graph in float16."""
-    twin = replica(gate)
-    twin.limits = gate.limits[[1, 1]]
-    return twin
 
 
 def _share(name: str, value: Any, meaning: str) -> float | None:

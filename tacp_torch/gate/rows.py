@@ -6,13 +6,15 @@ import torch
 from torch import Tensor
 
 from tacp_torch.engine.diagnostics.agreement import misfit
-from tacp_torch.engine.fitting.sample import rows_to_inspect
+from tacp_torch.engine.diagnostics.numbering import misnumbered
+from tacp_torch.engine.fitting.sample import rows_to_inspect, rows_to_keep
 from tacp_torch.gate.odds import Odds
 from tacp_torch.ops.draws import Stream, keys
 from tacp_torch.ops.memory import chunks
 from tacp_torch.support.inputs import (
     as_labelled_rows,
     check_labels,
+    check_special_labels,
     check_values,
     labelled_rows,
     look_like_probs,
@@ -40,6 +42,7 @@ def as_labelled(
     ignore_index: int | None,
     unknown_index: int | None,
 ) -> Labelled:
+    check_special_labels(ignore_index, unknown_index)
     values, labels, _ = as_labelled_rows(logits, labels, class_dim, num_classes)
     classes = values.shape[-1]
     rows = torch.arange(len(labels), device=labels.device)[labelled_rows(labels, ignore_index)]
@@ -50,10 +53,6 @@ def as_labelled(
         check_labels(labels, classes, rows)
         return Labelled(values, rows, labels)
 
-    if unknown_index == ignore_index:
-        both = Message(Argument("ignore_index"), " and ", Argument("unknown_index"), f" are both {unknown_index}")
-        cause = Message(both, ", so the rows of unknown classes would be left out, and their errors not counted.")
-        raise ConformalError(cause, "Give the rows to skip another label, such as -100.", kind="unknown-is-ignored")
     if 0 <= unknown_index < classes:
         cause = Message(Argument("unknown_index", unknown_index), f" is one of the model's {classes} classes.")
         remedy = "Give the rows of classes that it lacks another label, such as -1."
@@ -71,12 +70,14 @@ def check_rows(data: Labelled, are_probs: bool) -> None:
 
 def warn_of_misreading(data: Labelled, odds: Odds, are_probs: bool) -> None:
     """Look at a sample of the rows, for labels that are not theirs and probabilities that are taken for logits."""
-    known = (data.labels < data.values.shape[-1]).nonzero()[:, 0]
-    size = min(rows_to_inspect(data.values.shape[-1]), len(known))
-    some = known[keys(known, 0, Stream.SAMPLE).topk(size).indices]
-    values = data.values[data.rows[some]]
+    classes = data.values.shape[-1]
+    known = (data.labels < classes).nonzero()[:, 0]
+    size = min(rows_to_keep(classes), len(known))
+    more = known[keys(known, 0, Stream.SAMPLE).topk(size).indices]
+    values, labels, some = data.values[data.rows[more]], data.labels[more], slice(rows_to_inspect(classes))
     if not are_probs and size and look_like_probs(values):
         warn_of_probs()
-    finding = misfit(values, data.labels[some], are_probs, int(odds.hit.sum()) / max(len(known), 1))
+    finding = misfit(values[some], labels[some], are_probs, int(odds.hit.sum()) / max(len(known), 1))
+    finding = finding or misnumbered(values, labels, are_probs)
     if finding is not None:
         warn(finding)

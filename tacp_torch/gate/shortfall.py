@@ -40,7 +40,7 @@ def _of_lost(terms: Terms, odds: Odds, rows: WorstCase, group_names: Sequence[st
     else:
         name = group_names[int(sizes.argmin())]
         cause = Message(cause, f" takes {needed:,} calibration rows in each group, and {name} has {fewest:,}.")
-        remedy = Message("Add rows of its classes, or use fewer groups, which then have the promise only as a whole.")
+        remedy = Message("Add rows of its classes. Fewer groups would do too, but each is promised only as a whole.")
 
     def accepted_at(lost: float) -> float:
         floor = floor_for_lost(terms._replace(lost=lost), odds, rows, torch.ones_like(odds.hit)[None])

@@ -6,8 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tacp_torch.gate.auto_accept import AutoAccept, bands_of_gate, share_accepted
+from tacp_torch.gate.auto_accept import AutoAccept, bands_of_gate, check_columns
 from tacp_torch.gate.binomial import chance_of_at_most
+from tacp_torch.gate.results import share_accepted
 from tacp_torch.gate.rows import as_labelled, check_rows
 from tacp_torch.monitoring.chance import chance_of_at_least
 from tacp_torch.monitoring.gate_report import GateAudit, GateCheck
@@ -37,6 +38,7 @@ def audit_gate(
         raise ValueError("A gate's promises are about its errors, so its audit needs both the logits and the labels.")
     unknown_index = gate.unknown_index if unknown_index is None else unknown_index
     data = as_labelled(logits, labels, gate.class_dim, gate.num_classes, ignore_index, unknown_index)
+    check_columns(gate, logits)
     check_rows(data, gate.inputs == "probs")
 
     served = replica(gate)  # the user's stays on its device

@@ -14,8 +14,8 @@ from onnxruntime.transformers.float16 import convert_float_to_float16
 
 import tacp_torch as tacp
 from tacp_torch.export.gates import check_accepted
-from tacp_torch.gate.auto_accept import for_float16
 from tacp_torch.gate.deciding import exceed
+from tacp_torch.gate.results import for_float16
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 LOGITS, LABELS, COUNTS = gaussian(8, 10, 2.2, rows=1200)

@@ -5,6 +5,7 @@ import pickle
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from methods import gaussian
@@ -122,3 +123,16 @@ def test_it_compiles_whole_and_follows_a_new_calibration(inputs):
     assert torch.equal(compiled(values), gate(values))
     assert not torch.equal(gate(values), before)
     assert not compiled(torch.full((3, 8), torch.nan)).any()
+
+
+def test_a_frame_in_another_order_is_refused_however_the_gate_was_stored():
+    frame = pd.DataFrame(LOGITS.numpy(), columns=list("abcdefgh"))
+    gate, loaded, turned = build().calibrate(frame, LABELS), build(), frame.iloc[:, ::-1]
+    loaded.load_state_dict(gate.state_dict())
+    named = build(class_names=frame.columns).calibrate(LOGITS, LABELS)
+    for each in (gate, loaded, named, from_bytes(to_bytes(gate)), pickle.loads(pickle.dumps(gate))):
+        assert torch.equal(each(frame), gate(LOGITS))
+        with pytest.raises(ValueError, match="another order"):
+            each(turned)
+    with pytest.raises(ValueError, match="another order"):
+        named.calibrate(turned, LABELS)

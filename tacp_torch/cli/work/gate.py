@@ -10,8 +10,9 @@ from torch import Tensor
 from tacp_torch.cli import terminal
 from tacp_torch.cli.work.reading import check_kind, load_outputs, report_reading
 from tacp_torch.files import ModelOutputs
-from tacp_torch.gate.auto_accept import AutoAccept, share_accepted
+from tacp_torch.gate.auto_accept import AutoAccept
 from tacp_torch.gate.odds import Odds, odds_of
+from tacp_torch.gate.results import share_accepted
 from tacp_torch.gate.rows import as_labelled, check_rows, warn_of_misreading
 from tacp_torch.gate.thresholds import Terms
 from tacp_torch.gate.tradeoff import Offer, splits_for, trade_off
