@@ -11,6 +11,7 @@ EXAMPLE = "tacp export predictor.tacp -o sets.onnx"
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_predictor_arguments(parser)
     parser.add_argument("-o", "--output", type=PATH, metavar="PATH", required=True, help="the ONNX file to write")
+    parser.add_argument("--gate", type=PATH, metavar="PATH", help="a file from `tacp gate`: add the output `accepted`")
     parser.add_argument(
         "--precision",
         choices=["float32", "float16"],
@@ -21,8 +22,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    check_outputs({"-o": args.output}, [args.predictor])
-    check_inputs([args.predictor])
+    check_outputs({"-o": args.output}, [args.predictor, args.gate])
+    check_inputs([args.predictor, args.gate])
 
     from tacp_torch.cli.work import export
 

@@ -4,7 +4,7 @@ import argparse
 
 from tacp_torch.cli.options import PATH, check_inputs
 
-HELP = "Print a saved predictor's method, promise, rows, bands and class names."
+HELP = "Print a saved predictor's or gate's method, promise, rows, bands and class names."
 EXAMPLE = "tacp inspect predictor.tacp"
 
 

@@ -19,13 +19,21 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("-o", "--output", type=PATH, metavar="PATH", help="write the sets here (default: the terminal)")
     add("--format", choices=("text", "csv", "json"), help="(default: by the ending of --output, or else text)")
     add("--seed", type=SEED, help="make a randomised predictor give the same sets for the same FILE")
+    add(
+        "--gate",
+        type=PATH,
+        metavar="PATH",
+        help="a file from `tacp gate`: say which rows are `accepted`, and give their `answer`. That is the model's top "
+        "label, which a set may lack",
+    )
+    add("--with-probs", action="store_true", help="give the probability of each label in a set, as `set_probs`")
     add_shift_arguments(parser, calibrates=False)
 
 
 def run(args: argparse.Namespace) -> None:
     kind = _format(args)
-    check_outputs({"-o": args.output}, [args.predictor, *input_files(args)])
-    check_inputs([args.predictor, *input_files(args)])
+    check_outputs({"-o": args.output}, [args.predictor, args.gate, *input_files(args)])
+    check_inputs([args.predictor, args.gate, *input_files(args)])
 
     from tacp_torch.cli.work import predict
 

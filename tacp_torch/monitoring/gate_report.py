@@ -49,6 +49,7 @@ class GateAudit:
         accepted, accepted_before: The share accepted of these rows, and of the calibration rows.
         checks: A `GateCheck` for the accepted rows, and one for each group. The verdict is "ok", "broken", "too few
             rows" or "not promised".
+        ignored_rows: How many more rows had no label, or were padding.
     """
 
     rows: int
@@ -56,6 +57,7 @@ class GateAudit:
     accepted: float
     accepted_before: float
     checks: Sequence[GateCheck]
+    ignored_rows: int = 0
 
     @property
     def ok(self) -> bool:
@@ -86,7 +88,7 @@ class GateAudit:
 
     def to_dict(self) -> dict[str, Any]:
         """All of the report, as values that `json.dumps` takes."""
-        names = ("ok", "tested", "broken", "advice", "rows", "guarantee", "accepted", "accepted_before")
+        names = ("ok", "tested", "broken", "advice", "rows", "ignored_rows", "guarantee", "accepted", "accepted_before")
         return {name: getattr(self, name) for name in names} | {"checks": [line._asdict() for line in self.checks]}
 
     def shown(self) -> list[GateCheck]:
@@ -100,6 +102,8 @@ class GateAudit:
     def __repr__(self) -> str:
         opening = f"Audit of {self.rows:,} row{'s' * (self.rows > 1)}. {self.guarantee}"
         shares = f"{self.accepted:.1%} of the rows are accepted, against {self.accepted_before:.1%} in calibration."
+        if self.ignored_rows:
+            shares += f" Rows left out for want of a label: {self.ignored_rows:,}. The others must be a random sample."
         ending = [textwrap.fill(text, _WIDTH) for text in (shares, self._finding(), f"What to do: {self.advice}")]
         return "\n\n".join([textwrap.fill(opening, _WIDTH), "\n".join(self._table()), "\n".join(ending)])
 

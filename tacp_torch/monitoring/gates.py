@@ -49,8 +49,8 @@ def audit_gate(
     wrong = accepted & (answers != data.labels).cpu()
 
     checks = [_check_error(gate, int(accepted.sum()), int(wrong.sum())), *_check_lost(gate, data.labels.cpu(), wrong)]
-    before = share_accepted(gate)
-    report = GateAudit(len(accepted), gate.guarantee, int(accepted.sum()) / len(accepted), before, checks)
+    before, ignored = share_accepted(gate), len(data.values) - len(data.rows)
+    report = GateAudit(len(accepted), gate.guarantee, int(accepted.sum()) / len(accepted), before, checks, ignored)
     if not report.tested:
         warn("The audit could test nothing, so its `ok` means nothing.", report.advice, kind="idle-audit")
     return report

@@ -104,7 +104,7 @@ def test_a_gate_that_does_not_fit_is_refused(tmp_path):
         "not calibrated": build(lost=0.1),
         "has 9 classes": build(lost=0.1).calibrate(torch.cat([LOGITS, LOGITS[:, :1] - 9], 1), LABELS),
         "takes probabilities": build(lost=0.1, inputs="probs").calibrate(LOGITS.softmax(-1), LABELS),
-        "class 'b' where": build(lost=0.1, class_names=list("bacdefgh")).calibrate(LOGITS, LABELS),
+        "another order": build(lost=0.1, class_names=list("bacdefgh")).calibrate(LOGITS, LABELS),
         "would accept nothing": build(error=0.1).calibrate(LOGITS + 20_000, LABELS),
     }
     for message, gate in cases.items():

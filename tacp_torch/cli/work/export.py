@@ -3,6 +3,7 @@
 import argparse
 
 from tacp_torch.cli.remedies import in_flags
+from tacp_torch.cli.work.accepted import load_gate
 from tacp_torch.cli.work.saved import load_predictor
 from tacp_torch.export import export_onnx
 from tacp_torch.predictor import guarantee_message
@@ -18,7 +19,8 @@ _MEANINGS = {
 
 def run(args: argparse.Namespace) -> None:
     predictor = load_predictor(args)
-    inputs = export_onnx(predictor, args.output, precision=args.precision)
+    gate = load_gate(args, predictor)
+    inputs = export_onnx(predictor, args.output, precision=args.precision, gate=gate)
 
     if args.precision == "float16":
         print(f"Wrote {args.output}, which may be converted to float16. On simulated rows, its sets hold PyTorch's.")
@@ -27,8 +29,12 @@ def run(args: argparse.Namespace) -> None:
     for name, kind in inputs.items():
         print(f"Input {name}, {kind}: {_MEANINGS[name]}.")
     print(f"Output sets, bool [batch, {predictor.num_classes}]: whether each class is in the row's set.")
+    if gate is not None:
+        print("Output accepted, bool [batch]: whether the row may be answered with its top label.")
     if "groups" in inputs:
         print("If the groups were text, `tacp_torch.files.group_number(text)` gives each one's number.")
     if predictor.class_names is None:
         print("The predictor has no class names, so the metadata has none.")
     print(in_flags(guarantee_message(predictor)))
+    if gate is not None:
+        print(gate.guarantee)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from tacp_torch.cli import terminal
-from tacp_torch.cli.work.reading import check_kind, load_outputs, report_reading
+from tacp_torch.cli.work.reading import check_kind, load_outputs, padding_note, report_reading
 from tacp_torch.files import ModelOutputs
 from tacp_torch.gate.auto_accept import AutoAccept
 from tacp_torch.gate.odds import Odds, odds_of
@@ -50,7 +50,8 @@ def run(args: argparse.Namespace) -> None:
         save_figure(trade_off_figure(offers, about), args.plot)
     gate = None if args.output is None else _written(args, outputs, bands)
 
-    print(f"{about}\n\n{_table(offers)}\n")
+    print(about, *filter(None, [padding_note(outputs)]))
+    print(f"\n{_table(offers)}\n")
     legend = "A row is lost if it is accepted under a wrong label. Band 0 has the commonest classes. "
     print(textwrap.fill(legend + "A gate that is calibrated on all rows usually accepts more.", _WIDTH))
     if gate is None:

@@ -3,7 +3,10 @@
 import argparse
 from collections.abc import Iterator, Sequence
 
-from tacp_torch.cli.work.saved import open_predictor
+from tacp_torch.cli.work.saved import open_saved
+from tacp_torch.gate.auto_accept import AutoAccept, bands_of_gate
+from tacp_torch.gate.results import calibration_rows as rows_of_gate
+from tacp_torch.gate.results import share_accepted
 from tacp_torch.metrics.bands import bands_of
 from tacp_torch.monitoring.promises import calibration_rows
 from tacp_torch.predictor import ConformalPredictor
@@ -17,10 +20,16 @@ _ENDS = 5  # of a long list, this many entries are shown at each end
 def run(args: argparse.Namespace) -> None:
     blocks = []
     for name in names_in(args.file) if args.name is None else [args.name]:
-        predictor = open_predictor(args.file, name)
-        facts = ([] if name is None else [("Name", name)]) + list(_facts(predictor, args.all_names))
+        predictor = open_saved(args.file, name)
+        facts = [] if name is None else [("Name", name)]
+        if isinstance(predictor, AutoAccept):
+            facts += _gate_facts(predictor, args.all_names)
+        else:
+            facts += _facts(predictor, args.all_names)
         width = max(len(heading) for heading, _ in facts) + 2
         blocks.append("\n".join(f"{heading + ':':<{width}}{printable(text)}" for heading, text in facts))
+        if isinstance(predictor, AutoAccept):
+            continue
         is_single = predictor.is_calibrated and not predictor.calibration.trial_shape
         if is_single and bands_of(predictor, predictor.thresholds) is not None:
             blocks.append(str(predictor.band_summary()))
@@ -42,6 +51,25 @@ def _facts(predictor: ConformalPredictor, all_names: bool) -> Iterator[tuple[str
         yield "Rows", f"those of {len(predictor.thresholds):,} trials, each with thresholds of its own"
     else:
         yield from _calibration_facts(predictor)
+
+
+def _gate_facts(gate: AutoAccept, all_names: bool) -> Iterator[tuple[str, str]]:
+    yield "Method", "AutoAccept"
+    yield "Options", _options(gate, always=("inputs",))
+    yield "Promise", gate.guarantee
+    if gate.num_classes is not None:
+        yield "Classes", f"{gate.num_classes:,}"
+    names = gate.class_names
+    yield "Class names", "none" if names is None else _listed([repr(name) for name in names], all_names)
+    if not gate.is_calibrated:
+        yield "Rows", "none, since it was saved before it was calibrated"
+        return
+    yield "Rows", f"{rows_of_gate(gate):,}, of which it accepts {share_accepted(gate):.1%}"
+    if gate.groups is not None:
+        members = bands_of_gate(gate, len(gate.groups)).members()
+        yield "Groups", _listed([f"{name} ({int(gate.class_rows[own].sum()):,} rows)" for name, own in members.items()])
+    threshold = gate.threshold.double()
+    yield "Threshold", f"log-odds of {float(threshold):g}, a top probability of {float(threshold.sigmoid()):g}"
 
 
 def _calibration_facts(predictor: ConformalPredictor) -> Iterator[tuple[str, str]]:

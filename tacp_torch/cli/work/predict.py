@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from tacp_torch.cli.work.accepted import decisions_of, load_gate
 from tacp_torch.cli.work.reading import counted, has_label, report_reading
 from tacp_torch.cli.work.saved import load_matching_outputs, load_predictor
 from tacp_torch.cli.work.set_files import Result, as_csv, as_json, as_text
@@ -27,6 +28,7 @@ _MOST_SHOWN = 10
 def run(args: argparse.Namespace, kind: str) -> None:
     """Write the sets in the format `kind`."""
     predictor = load_predictor(args)
+    gate = load_gate(args, predictor)
     outputs, names = load_matching_outputs(args, predictor)
     if args.seed is not None:
         u = _seeded_draws(outputs.logits, args.seed)
@@ -46,6 +48,12 @@ def run(args: argparse.Namespace, kind: str) -> None:
     if any("\ufffd" in name for name in outputs.ids or ()):
         warnings.warn(f"{args.file} is not UTF-8, so some identifiers lose letters. Save it as UTF-8.", stacklevel=2)
     result = Result(sets, covered, labelled, outputs, names, _summary(predictor, sets, covered, labelled, outputs))
+    if gate is not None:
+        decisions = decisions_of(args, gate, outputs)
+        result = result._replace(answers=decisions.answers(names))
+        result.summary.update(decisions.summary(outputs.labels, labelled))
+    if args.with_probs:
+        result = result._replace(probs=predictor.probabilities(outputs.logits, groups=groups))
 
     write = {"text": as_text, "csv": as_csv, "json": as_json}[kind]
     text = "".join([*(names or ()), *(outputs.ids or ()), result.id_key, *(outputs.group_names or {}).values()])
@@ -60,6 +68,8 @@ def run(args: argparse.Namespace, kind: str) -> None:
             file.writelines(line.encode() for line in write(result, not text.isprintable()))
     report_reading(args, outputs)
     print(_sentence(result.summary), file=sys.stderr)
+    if gate is not None:
+        print(_sentence_of_gate(result.summary), file=sys.stderr)
 
 
 def _seeded_draws(logits: Tensor, seed: int) -> Tensor:
@@ -124,6 +134,13 @@ def _sentence(summary: dict[str, Any]) -> str:
         + _lowest_first("group", summary.get("group_coverage", {}))
         + "\n`tacp audit` tests whether each band still gets what was promised." * bool(bands)
     )
+
+
+def _sentence_of_gate(summary: dict[str, Any]) -> str:
+    text = f"Accepted: {summary['accepted_share']:.1%} of the rows."
+    if "accepted_error" in summary:
+        text += f" Wrong among them: {summary['accepted_error']:.1%}."
+    return text
 
 
 def _lowest_first(what: str, coverages: dict[str, float]) -> str:

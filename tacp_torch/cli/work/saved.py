@@ -9,17 +9,36 @@ from tacp_torch.cli.work.reading import KINDS, check_kind, load_outputs
 from tacp_torch.files import ModelOutputs
 from tacp_torch.files.headings import numbers_in
 from tacp_torch.files.names import listing
+from tacp_torch.gate import AutoAccept
 from tacp_torch.predictor import ConformalPredictor
 from tacp_torch.saving.recipes import UnknownClassError
 from tacp_torch.serving import load
 from tacp_torch.support.class_names import folded, misplaced, without_common_words
 
 
-def open_predictor(path: str, name: str | None) -> ConformalPredictor:
+def open_saved(path: str, name: str | None) -> ConformalPredictor | AutoAccept:
     try:
         return load(path, name=name)
     except UnknownClassError as error:
         raise ValueError(f"{error} The command knows only the built-in classes of this release.") from None
+
+
+def open_predictor(path: str, name: str | None) -> ConformalPredictor:
+    predictor = open_saved(path, name)
+    if isinstance(predictor, AutoAccept):
+        raise ValueError(
+            f"{path} holds a gate, not a predictor. Give a file from `tacp calibrate`. `predict` and `export` take "
+            "the gate as --gate, and `tacp gate` calibrates one."
+        )
+    return predictor
+
+
+def ready_gate(gate: AutoAccept, path: str) -> AutoAccept:
+    """The `gate` that was opened from `path`, set up for logits `[N, K]`."""
+    if not gate.is_calibrated:
+        raise ValueError(f"{path} was saved before it was calibrated. Calibrate it, then save it.")
+    gate.class_dim, gate.validate_args = -1, True
+    return gate
 
 
 def load_predictor(args: argparse.Namespace) -> ConformalPredictor:
@@ -50,6 +69,22 @@ def load_matching_outputs(
     if not new_groups:
         _check_groups(args, predictor, outputs)
     return outputs, _names(args, outputs, predictor.class_names)
+
+
+def load_outputs_for_gate(args: argparse.Namespace, gate: AutoAccept) -> ModelOutputs:
+    """The rows of `args.file` less its padding, for the `gate` in `args.predictor`. A blank label is -100."""
+    for option in ("groups", "weights"):
+        if getattr(args, f"{option}_key") is not None:
+            raise ValueError(
+                f"{args.predictor} holds a gate, which takes no {option} of rows. Leave out --{option}-key."
+            )
+    if args.unknown_index is None:
+        args.unknown_index = gate.unknown_index
+    known = {"num_classes": gate.num_classes, "known_names": gate.class_names}
+    outputs = load_outputs(args, need_labels=False, drop_padding=True, **known)
+    _check_match(args, gate, outputs)
+    _names(args, outputs, gate.class_names)
+    return outputs
 
 
 def _check_columns(args: argparse.Namespace, predictor: ConformalPredictor) -> None:
@@ -84,11 +119,11 @@ def _check_groups(args: argparse.Namespace, predictor: ConformalPredictor, outpu
         )
 
 
-def _check_match(args: argparse.Namespace, predictor: ConformalPredictor, outputs: ModelOutputs) -> None:
+def _check_match(args: argparse.Namespace, predictor: ConformalPredictor | AutoAccept, outputs: ModelOutputs) -> None:
     if outputs.logits.shape[1] != predictor.num_classes:
         columns = outputs.origin.class_columns if outputs.origin else ()
         hint = f" Or pick the classes among {listing(columns)} with --logits-key." if columns else ""
-        if len(columns) > predictor.thresholds.shape[-1]:
+        if len(columns) > (predictor.num_classes or 0):
             hint += " If a column identifies the rows, name it with --id-key."
         raise ValueError(
             f"{args.file} has {outputs.logits.shape[1]} classes, but {args.predictor} was calibrated for "

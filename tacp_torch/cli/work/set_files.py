@@ -23,17 +23,37 @@ class Result(NamedTuple):
     outputs: ModelOutputs
     names: Sequence[str] | None
     summary: dict[str, Any]
+    answers: Sequence[Any] | None = None  # with a gate: each accepted row's label, and None for the others
+    probs: Tensor | None = None  # [N, K], if the sets are to give them
 
     @property
     def id_key(self) -> str:
         """The heading of the identifiers: their own, unless they have none or it is one of ours."""
         own = self.outputs.origin.id_key if self.outputs.origin else None
-        return own if own and not own.isdecimal() and own not in ("row", "size", "set", "label", "covered") else "id"
+        ours = ("row", "size", "set", "label", "covered", *self.further_headings)
+        return own if own and not own.isdecimal() and own not in ours else "id"
 
-    def lists(self) -> Iterator[list[Any]]:
+    @property
+    def further_headings(self) -> list[str]:
+        headings = []
+        if self.probs is not None:
+            headings.append("set_probs")
+        if self.answers is not None:
+            headings += ["accepted", "answer"]
+        return headings
+
+    def lists(self) -> Iterator[tuple[list[Any], list[float] | None]]:
+        """Each set's labels, and any probabilities of theirs, to four digits."""
         step = max(1, _CHUNK // self.sets.shape[1])
-        for sets, logits in zip(self.sets.split(step), self.outputs.logits.split(step), strict=True):
-            yield from label_lists(sets, logits, class_names=self.names)
+        for start in range(0, len(self.sets), step):
+            sets, logits = self.sets[start : start + step], self.outputs.logits[start : start + step]
+            if self.probs is None:
+                yield from ((labels, None) for labels in label_lists(sets, logits, class_names=self.names))
+                continue
+            for pairs in label_lists(
+                sets, logits, class_names=self.names, probabilities=self.probs[start : start + step]
+            ):
+                yield [label for label, _ in pairs], [float(f"{prob:.4g}") for _, prob in pairs]
 
 
 def as_text(result: Result, only_ascii: bool) -> Iterator[str]:
@@ -44,21 +64,39 @@ def as_text(result: Result, only_ascii: bool) -> Iterator[str]:
         return text if plain else json.dumps(text, ensure_ascii=only_ascii)
 
     ids = result.outputs.ids
-    for row, labels in enumerate(result.lists()):
+    for row, (labels, probs) in enumerate(result.lists()):
         name = f" {show(ids[row])}" if ids else ""
-        yield f"{row}{name}: {{{', '.join(map(show, labels))}}}\n"
+        line = f"{row}{name}: {{{', '.join(map(show, labels))}}}"
+        if probs is not None:
+            line += f" {probs}"
+        if result.answers is not None and result.answers[row] is not None:
+            answer = show(result.answers[row]).replace("{", r"\u007b").replace("}", r"\u007d")  # braces mark the set
+            line += f" accepted as {answer}"
+        yield f"{line}\n"
 
 
 def as_csv(result: Result, only_ascii: bool) -> Iterator[str]:
     """A set is one cell with a JSON list. It opens with "[", so no spreadsheet makes it a formula, date or number."""
     known, ids = _label_columns(result), result.outputs.ids
-    yield ",".join(["row", "size", "set", *known]) + (f",{_text_cell(result.id_key)}" if ids else "") + "\n"
-    for row, members in enumerate(result.lists()):
+    yield (
+        ",".join(["row", "size", "set", *known, *result.further_headings])
+        + (f",{_text_cell(result.id_key)}" if ids else "")
+        + "\n"
+    )
+    for row, (members, probs) in enumerate(result.lists()):
         cell = json.dumps(members, ensure_ascii=only_ascii)
         cell = re.sub(r';(?=[\s"]*[-+=@])', r"\\u003b", cell)  # in some locales a semicolon starts a new cell
         line = io.StringIO()
         csv.writer(line, lineterminator="").writerow([row, len(members), cell, *(v[row] for v in known.values())])
-        yield line.getvalue() + (f",{_text_cell(ids[row])}" if ids else "") + "\n"
+        cells = [line.getvalue()]
+        if probs is not None:
+            cells.append(f'"{probs}"')
+        if result.answers is not None:
+            answer = result.answers[row]
+            cells += ["0", ""] if answer is None else ["1", _text_cell(str(answer))]
+        if ids:
+            cells.append(_text_cell(ids[row]))
+        yield ",".join(cells) + "\n"
 
 
 def _label_columns(result: Result) -> dict[str, list[Any]]:
@@ -87,7 +125,18 @@ def _text_cell(text: str) -> str:
 
 def as_json(result: Result, only_ascii: bool) -> Iterator[str]:
     ids = {"id_key": result.id_key, "ids": result.outputs.ids} if result.outputs.ids else {}
-    yield json.dumps({**result.summary, **ids}, ensure_ascii=only_ascii).removesuffix("}") + ', "sets": ['
-    for row, members in enumerate(result.lists()):
-        yield ("," if row else "") + "\n  " + json.dumps(members, ensure_ascii=only_ascii)
-    yield "\n]}\n"
+    about = {**result.summary, **ids}
+    if result.answers is not None:
+        about |= {"accepted": [answer is not None for answer in result.answers], "answer": result.answers}
+    yield json.dumps(about, ensure_ascii=only_ascii).removesuffix("}")
+    yield from _json_lines("sets", (members for members, _ in result.lists()), only_ascii)
+    if result.probs is not None:
+        yield from _json_lines("set_probs", (probs for _, probs in result.lists()), only_ascii)
+    yield "}\n"
+
+
+def _json_lines(key: str, rows: Iterator[Any], only_ascii: bool) -> Iterator[str]:
+    yield f', "{key}": ['
+    for row, entry in enumerate(rows):
+        yield ("," if row else "") + "\n  " + json.dumps(entry, ensure_ascii=only_ascii)
+    yield "\n]"
