@@ -6,7 +6,7 @@ from tacp_torch.cli.inputs import add_input_arguments, add_shift_arguments, inpu
 from tacp_torch.cli.options import PATH, SEED, add_predictor_arguments, check_inputs, check_outputs
 
 HELP = "Test new rows, or their sets from `tacp predict`, against each promise and for drift. A finding exits with 3."
-EXAMPLE = "tacp audit predictor.tacp march.npz --json audit.json --plot audit.png"
+EXAMPLE = "tacp audit predictor.tacp march.npz --json audit.json --plot audit.png\ntacp audit gate.tacp march.npz"
 
 FINDING = 3
 

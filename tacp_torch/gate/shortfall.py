@@ -46,7 +46,7 @@ def _of_lost(terms: Terms, odds: Odds, rows: WorstCase, group_names: Sequence[st
         floor = floor_for_lost(terms._replace(lost=lost), odds, rows, torch.ones_like(odds.hit)[None])
         return float((rows.log_odds > floor).double().mean())
 
-    place = bisect.bisect(_SHARES, 0, key=accepted_at)
+    place = bisect.bisect(_SHARES, 0.0, key=accepted_at)
     if place < len(_SHARES):
         offer = f" could be had, and by itself accepts {accepted_at(_SHARES[place]):.1%} of these rows. "
         remedy = Message(Argument("lost", _SHARES[place]), offer, remedy)
@@ -63,7 +63,7 @@ def _of_error(terms: Terms, odds: Odds, rows: WorstCase, floor: Tensor) -> Confo
         threshold = lowest_passed(candidates, error, terms.confidence, floor)
         return float((odds.log_odds > threshold).double().mean())
 
-    place = bisect.bisect(_SHARES, 0, key=accepted_at)
+    place = bisect.bisect(_SHARES, 0.0, key=accepted_at)
     if place < len(_SHARES):
         offer = f" could be had, and accepts {accepted_at(_SHARES[place]):.1%} of these rows. For less, add rows."
         remedy = Message(Argument("error", _SHARES[place]), offer)

@@ -7,10 +7,12 @@ import numpy as np
 from torch import Tensor
 
 from tacp_torch.engine.diagnostics.feedback import own_misses, picked_labels
+from tacp_torch.gate import AutoAccept
 from tacp_torch.monitoring.chance import interval
 from tacp_torch.monitoring.columns import Given
 from tacp_torch.monitoring.coverage import CoverageCheck, Tally, check_coverage
 from tacp_torch.monitoring.drift_rows import drift_of
+from tacp_torch.monitoring.gates import audit_gate
 from tacp_torch.monitoring.observing import Observed, observe_logits
 from tacp_torch.monitoring.omissions import Omission, omitted_by_cut, omitted_from_coverage
 from tacp_torch.monitoring.report import Audit, SetSizes, WeakClass
@@ -24,7 +26,7 @@ _WEAK_CLASSES = 5
 
 
 def audit(
-    predictor: ConformalPredictor,
+    predictor: ConformalPredictor | AutoAccept,
     logits: Tensor | None = None,
     labels: Tensor | None = None,
     *,
@@ -36,7 +38,7 @@ def audit(
     ignore_index: int | None = None,
     unknown_index: int | None = None,
     seed: int = 0,
-) -> Audit:
+) -> Audit | Any:
     """Test whether new rows look like the calibration rows and, given `labels`, whether each promise still holds.
 
     The rows must be a random sample of what is served, and none of them may have calibrated the predictor. If they
@@ -51,6 +53,11 @@ def audit(
 
     Labels that people picked from the served sets hide the misses. If these rows have fewer than the calibration rows,
     by Fisher's test at 0.1%, a warning says so. A better model does the same, so `ok` is unchanged.
+
+    An `AutoAccept` in place of the predictor needs `logits` and `labels`, and gets no test of drift. Its errors among
+    accepted rows are tested as binomial, and each group's lost rows as beta-binomial, at 1.5% each. While its promises
+    hold, `ok` is thus false in at most 3% of audits. Its report has `ok`, `tested`, `broken`, `advice` and `to_dict`
+    too, with the share `accepted` and a line of `checks` for each promise.
 
     Args:
         sets: Those that were served, by any runtime: bool or 0/1 in the shape of the logits, or lists of labels as
@@ -72,6 +79,9 @@ def audit(
     >>> audit(predictor, labels=labels, sets=predictor(logits)).ok
     True
     """
+    if isinstance(predictor, AutoAccept):
+        unused = {"sets": sets, "u": u, "weights": weights, "groups": groups, "group_names": group_names}
+        return audit_gate(predictor, logits, labels, ignore_index, unknown_index, unused)
     given = Given(labels, u, weights, groups, ignore_index, unknown_index)
     return audit_rows(predictor, logits, sets, given, group_names or {}, seed)
 

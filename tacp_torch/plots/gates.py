@@ -59,5 +59,5 @@ def gate_audit_figure(report: GateAudit) -> Figure:
     return figure
 
 
-def _percent(share: float, place: int) -> str:
+def _percent(share: float, place: float) -> str:
     return f"{100 * share:.4g}%"

@@ -2,9 +2,11 @@
 
 import csv
 import json
+from pathlib import Path
 
 import numpy as np
 import onnx
+import pandas as pd
 import pytest
 from methods import gaussian
 
@@ -95,3 +97,28 @@ def test_files_that_do_not_belong_are_refused(run):
     tacp.ConformalPredictor(tacp.LAC()).calibrate(LOGITS, LABELS).save("p.tacp")
     np.savez("turned.npz", logits=NEW.flip(-1), class_names=NAMES[::-1])
     assert "another order" in run("predict p.tacp turned.npz --gate g.tacp", 1).err
+
+
+def test_audit_tests_a_gates_promises(run, gate):
+    assert run("audit g.tacp new.npz").out == f"{tacp.audit(gate, NEW, TRUTH)}\n"
+    fallen = NEW - 4 * (BANDS == 2)
+    table = pd.DataFrame(fallen.numpy()).add_prefix("logit_").assign(label=TRUTH.tolist())
+    table.assign(label=table.label.astype("Int64").mask(table.index < 7)).to_csv("fallen.csv", index=False)
+    run("audit g.tacp fallen.csv --json a.json --plot a.png", 3)
+    expected = tacp.audit(gate, fallen[7:], TRUTH[7:]).to_dict() | {"ignored_rows": 7}
+    assert json.loads(Path("a.json").read_text()) == expected
+    assert "Lost in Band 2" in expected["broken"]
+    assert Path("a.png").read_bytes().startswith(b"\x89PNG")
+    np.savez("bare.npz", logits=NEW)
+    assert "has no labels" in run("audit g.tacp bare.npz", 1).err
+
+
+@pytest.mark.parametrize("ending", ["csv", "json", "txt"])
+def test_sets_with_answers_and_probabilities_audit_as_plain_ones(run, ending):
+    np.save("labels.npy", TRUTH)
+    reports = []
+    for options in ("", "--gate g.tacp --with-probs"):
+        run(f"predict p.tacp new.npz -o sets.{ending} {options}")
+        reports.append(run(f"audit p.tacp sets.{ending} --labels labels.npy").out)
+    assert reports[0] == reports[1]
+    assert "audited on logits" in run(f"audit g.tacp sets.{ending}", 1).err

@@ -96,7 +96,7 @@ def _written(args: argparse.Namespace, outputs: ModelOutputs, bands: Tensor) -> 
         confidence=args.confidence,
         lost=args.lost,
         groups=None if args.lost is None or args.bands == 1 else bands,
-        inputs=outputs.inputs,
+        inputs="probs" if outputs.inputs == "probs" else "logits",
         unknown_index=args.unknown_index,
         seed=args.seed,
         class_names=outputs.class_names,

@@ -43,7 +43,10 @@ def ready_gate(gate: AutoAccept, path: str) -> AutoAccept:
 
 def load_predictor(args: argparse.Namespace) -> ConformalPredictor:
     """The calibrated predictor `args.name` in the file `args.predictor`, set up for logits `[N, K]`."""
-    predictor = open_predictor(args.predictor, args.name)
+    return ready_predictor(open_predictor(args.predictor, args.name), args)
+
+
+def ready_predictor(predictor: ConformalPredictor, args: argparse.Namespace) -> ConformalPredictor:
     if not predictor.is_calibrated:
         raise ValueError(f"{args.predictor} was saved before it was calibrated. Calibrate it, then save it.")
     if predictor.thresholds.ndim > (1 if predictor.group_ids is None else 2):

@@ -25,7 +25,7 @@ from tacp_torch.support.class_names import folded, misplaced
 from tacp_torch.support.messages import ConformalError
 
 _BLANK = re.compile(r"|nan|#?n/?a|<na>|null|none")
-_NOT_IDENTIFIERS = ("size", "covered", "accepted")
+_NOT_IDENTIFIERS = ("size", "covered", "set_probs", "accepted", "answer")
 
 
 class ServedRows(NamedTuple):
