@@ -40,29 +40,30 @@ def _facts(predictor: ConformalPredictor, all_names: bool) -> Iterator[tuple[str
     parts = [value for value in predictor.arguments().values() if isinstance(value, Part)]
     yield "Method", ", ".join(f"{type(part).__name__}({_options(part)})" for part in parts)
     yield "Options", _options(predictor, always=("alpha", "inputs"))
-    yield "Promise", predictor.guarantee
-    if predictor.num_classes is not None:
-        yield "Classes", f"{predictor.num_classes:,}"
-    names = predictor.class_names
-    yield "Class names", "none" if names is None else _listed([repr(name) for name in names], all_names)
+    yield from _common_facts(predictor, all_names)
     if not predictor.is_calibrated:
-        yield "Rows", "none, since it was saved before it was calibrated"
-    elif predictor.calibration.trial_shape:
+        return
+    if predictor.calibration.trial_shape:
         yield "Rows", f"those of {len(predictor.thresholds):,} trials, each with thresholds of its own"
     else:
         yield from _calibration_facts(predictor)
 
 
+def _common_facts(saved: ConformalPredictor | AutoAccept, all_names: bool) -> Iterator[tuple[str, str]]:
+    yield "Promise", saved.guarantee
+    if saved.num_classes is not None:
+        yield "Classes", f"{saved.num_classes:,}"
+    names = saved.class_names
+    yield "Class names", "none" if names is None else _listed([repr(name) for name in names], all_names)
+    if not saved.is_calibrated:
+        yield "Rows", "none, since it was saved before it was calibrated"
+
+
 def _gate_facts(gate: AutoAccept, all_names: bool) -> Iterator[tuple[str, str]]:
     yield "Method", "AutoAccept"
     yield "Options", _options(gate, always=("inputs",))
-    yield "Promise", gate.guarantee
-    if gate.num_classes is not None:
-        yield "Classes", f"{gate.num_classes:,}"
-    names = gate.class_names
-    yield "Class names", "none" if names is None else _listed([repr(name) for name in names], all_names)
+    yield from _common_facts(gate, all_names)
     if not gate.is_calibrated:
-        yield "Rows", "none, since it was saved before it was calibrated"
         return
     yield "Rows", f"{rows_of_gate(gate):,}, of which it accepts {share_accepted(gate):.1%}"
     if gate.groups is not None:
