@@ -191,7 +191,7 @@ def test_newer_files_ask_for_an_upgrade(cases, tmp_path):
     content = to_bytes(cases["lac"])
     assert from_bytes(rewritten(content, lambda about: about.update(remark="ignored"))).is_calibrated
     for message, change in {
-        "format 4.*Upgrade": lambda about: about.update(format=4),
+        "format 5.*Upgrade": lambda about: about.update(format=5),
         "Novel.*Upgrade": lambda about: about["predictor"]["arguments"]["score"].update({"class": "Novel"}),
         "novel.*upgrade": lambda about: about["predictor"]["arguments"].update(novel=1),
     }.items():
