@@ -4,8 +4,8 @@
 
 The logits are a real network's on CIFAR100-LT. The traffic is simulated: requests are drawn from those rows at random,
 and a reviewer finds the true label whenever the set holds it. So is the shift: from round 4 on, an update of the model
-lowers the logits of the two rarest bands. A band's coverage strays by a few points with its few calibration rows, and now
-and then an audit fails for that alone.
+lowers the logits of the two rarest bands. A band's coverage strays by some points with its few calibration rows, and
+now and then an audit fails for that alone.
 """
 
 import argparse
@@ -46,7 +46,7 @@ def learn(
 ) -> bool:
     """Audit on a random sample that was labelled in full, and only then calibrate on it. Give whether it passed.
 
-    The reviewers' own answers must stay out. They lack the rows that the sets missed, so coverage would fall each round.
+    The reviewers' own answers stay out. They lack the rows that the sets missed, so coverage would fall in each round.
     """
     passed = tacp.audit(predictor, logits, labels, sets=sets).ok and tacp.audit(gate, logits, labels).ok
     window = WINDOW if passed else len(labels)  # after a shift, the older rows only mislead
