@@ -12,6 +12,8 @@ from refit_kit import assert_same_layer, batched, problem, refit
 from torch.utils.data import BatchSampler, DataLoader, Sampler, TensorDataset, WeightedRandomSampler
 
 import tacp_torch as tacp
+from tacp_torch.engine.diagnostics import spent_rows
+from tacp_torch.ops.twins import Marks, count_twins
 
 pytestmark = pytest.mark.filterwarnings("error::tacp_torch.ConformalWarning", "ignore:`refit_head` shows no gain")
 P = problem()
@@ -176,3 +178,27 @@ def test_the_callback_notices_them_too(new):
     quiet = {"logger": False, "enable_progress_bar": False, "enable_checkpointing": False, "accelerator": "cpu"}
     trainer = lightning.Trainer(callbacks=[tacp.ConformalCallback(lac())], **quiet)
     assert is_caught(lambda: trainer.validate(Module(), DataLoader(TensorDataset(X, Y), 90), verbose=False))
+
+
+@pytest.mark.parametrize(("width", "rows", "tolerance"), [(2, 500, 0.1), (8, 300, 1.3), (3, 1, 0.1), (3, 0, 0.1)])
+def test_the_search_in_blocks_finds_every_twin(width, rows, tolerance):
+    generator = torch.Generator().manual_seed(0)
+    values = torch.randn(900, width, generator=generator).double().mul(4).round().div(4)
+    values[::50], values[1::50, 0] = torch.nan, -torch.inf
+    marks = Marks(values, torch.randint(2, (900,), generator=generator))
+    some, others = marks.select(slice(rows)), marks.select(slice(200, None))
+    for pair in ((some, others), (others, some)):
+        assert torch.equal(spent_rows._twins(*pair, tolerance), count_twins(*pair, tolerance))
+
+
+def test_fair_rows_are_compared_with_few_of_the_spent_ones(new, monkeypatch):
+    pairs = []
+
+    def counting(rows, among, tolerance):
+        pairs.append(len(rows.labels) * len(among.labels))
+        return count_twins(rows, among, tolerance)
+
+    monkeypatch.setattr(spent_rows, "count_twins", counting)
+    features, labels = P.rows(2000, 2)
+    lac().calibrate(new(features), labels)
+    assert 0 < sum(pairs) < 400 * 2000 / 3

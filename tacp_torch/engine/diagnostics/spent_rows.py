@@ -7,6 +7,7 @@ calibration keeps. So the rows are known in any order and in any batches, and th
 from collections import deque
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from tacp_torch.engine.fitting.calibration_scores import CalibrationScores
@@ -18,6 +19,8 @@ MARKED_CLASSES = 32
 _MOST_ROWS = 2048  # on either side
 _TOLERANCES = (2e-5, 1e-3)  # of the logits' spread: the first for few classes, the second for deep networks
 _HALF_TOLERANCE = 0.03
+_LEAST_TWINS = 6
+_BLOCK = 96  # rows that are compared at once
 
 
 class _Spent(NamedTuple):
@@ -54,6 +57,8 @@ def spent_rows_calibrate(data: CalibrationScores, mask: Tensor | None, are_probs
             rows = rows.select(mask.any(0)[place].cpu())
 
         spread = float(spread_of(spent.logits.values))
+        if (_twins(spent.logits, rows, max(tolerances) * spread) > 0).sum() < _LEAST_TWINS:
+            continue
         found = max(_twins_beyond_chance(spent.logits, rows, share * spread) for share in tolerances)
         if found:
             return ConformalWarning(
@@ -77,15 +82,34 @@ def _twins_beyond_chance(spent: Marks, rows: Marks, tolerance: float) -> int:
     If the two sets were drawn apart, a pair of rows is as likely to be twins within either set as across them. Only
     lone pairs count, since one common text or token would make thousands.
     """
-    least = 6 if spent.values.shape[-1] >= 8 else 12  # with few classes, unrelated rows come close too
-    in_rows = count_twins(spent, rows, tolerance)
+    least = _LEAST_TWINS
+    if spent.values.shape[-1] < 8:  # with few classes, unrelated rows come close too
+        least *= 2
+    in_rows = _twins(spent, rows, tolerance)
     if (in_rows > 0).sum() < least:
         return 0
-    in_spent = count_twins(spent, spent, tolerance)  # each row is its own twin
+    in_spent = _twins(spent, spent, tolerance)  # each row is its own twin
     across = int(((in_spent == 1) & (in_rows == 1)).sum())
 
-    paired = rows.select(count_twins(rows, rows, tolerance) == 2)
-    within = int(((in_spent == 2) & (in_rows == 0)).sum() + (count_twins(paired, spent, tolerance) == 0).sum()) / 2
+    paired = rows.select(_twins(rows, rows, tolerance) == 2)
+    within = int(((in_spent == 2) & (in_rows == 0)).sum() + (_twins(paired, spent, tolerance) == 0).sum()) / 2
     n, m = len(spent.labels), len(rows.labels)
     expected = within * 2 * n * m / (n * (n - 1) + m * (m - 1))
     return across if across >= least + 4 * expected else 0
+
+
+def _twins(rows: Marks, among: Marks, tolerance: float) -> Tensor:
+    """`count_twins`, at a cost that every later calibration can bear.
+
+    Twins are close in their first value too. So in that value's order, a block of `rows` meets few rows of `among`.
+    """
+    firsts, order = rows.values[:, 0].nan_to_num().sort()
+    others, other_order = among.values[:, 0].nan_to_num().sort()
+    starts = torch.searchsorted(others, firsts - tolerance)
+    stops = torch.searchsorted(others, firsts + tolerance, right=True)
+    counts = torch.zeros_like(rows.labels)
+    for first in range(0, len(order), _BLOCK):
+        block = slice(first, first + _BLOCK)
+        near = other_order[starts[block][0] : stops[block][-1]]
+        counts[order[block]] = count_twins(rows.select(order[block]), among.select(near), tolerance)
+    return counts
