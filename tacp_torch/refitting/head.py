@@ -191,4 +191,4 @@ def _remember(new: nn.Linear, rows: HeldOut, counts: Tensor, in_half: bool) -> N
     logits = rows.features @ new.weight[classes].to(rows.features.dtype).T
     if new.bias is not None:
         logits += new.bias[classes]
-    remember(new.out_features, classes, logits, rows.labels, in_half)
+    remember(new.out_features, classes, logits, rows.labels, rows.examples, in_half)

@@ -22,19 +22,20 @@ _LOGITS_KEPT = 2**23  # for each layer of the blend
 class HeldOut(NamedTuple):
     features: Tensor  # [n, D], in random order
     labels: Tensor  # [n]
-    total: int  # the rows from which these were drawn
+    examples: Tensor  # [n]: a number that the rows of one example share
 
 
 class _Drawn(NamedTuple):
     draws: Tensor
     features: Tensor
     labels: Tensor
+    examples: Tensor
 
 
 def read_held_out(tap: Tap, loader: Iterable[Any], processes: Processes) -> HeldOut:
     """The same sample in every process. Afterwards `tap` knows its layer."""
     with processes.failing_together():
-        pieces, counts, feature_sum = _read(tap, loader)
+        pieces, counts, feature_sum = _read(tap, loader, processes)
     names = [name for name in processes.gather(tap.names[tap.layer] if pieces else None) if name is not None]
     if not names:
         raise nothing_in("held_out")
@@ -49,7 +50,7 @@ def read_held_out(tap: Tap, loader: Iterable[Any], processes: Processes) -> Held
         raise ConformalError(cause, "Give it about 400 rows that the model was not trained on.", kind="few-rows")
     sample = _thinned([_Drawn(*fields) for fields in samples if fields is not None], tap.layer.out_features)
     device = tap.layer.weight.device
-    return HeldOut(sample.features.to(device), sample.labels.to(device), sum(totals))
+    return HeldOut(sample.features.to(device), sample.labels.to(device), sample.examples)
 
 
 def nothing_in(argument: str) -> ConformalError:
@@ -60,18 +61,19 @@ def nothing_in(argument: str) -> ConformalError:
     )
 
 
-def _read(tap: Tap, loader: Iterable[Any]) -> tuple[list[_Drawn], Tensor, Tensor]:
+def _read(tap: Tap, loader: Iterable[Any], processes: Processes) -> tuple[list[_Drawn], Tensor, Tensor]:
     """Pieces that hold the sample; and of all rows, the counts by class and the features' sum."""
     pieces: list[_Drawn] = []
     counts = feature_sum = torch.zeros((), dtype=torch.long, device="cpu")
     seen = waiting = 0
-    for features, labels in tap.rows("held_out", loader):
+    for features, labels, examples in tap.rows("held_out", loader):
         num_classes = tap.layer.out_features
         counts = counts + labels.bincount(minlength=num_classes)
         feature_sum = feature_sum + features.sum(0, dtype=widest_float(features))
         places = torch.arange(seen, seen + len(labels), device=labels.device)
         draws = keys(places * num_classes + labels, 0, Stream.SAMPLE)
-        pieces.append(_Drawn(draws, features.to(working_dtype(tap.layer.weight), copy=True), labels.clone()))
+        copied = features.to(working_dtype(tap.layer.weight), copy=True)
+        pieces.append(_Drawn(draws, copied, labels.clone(), examples * processes.count + processes.rank))
         seen, waiting = seen + len(labels), waiting + len(labels)
         if waiting > _most_rows(num_classes) or len(pieces) > 256:
             pieces, waiting = [_thinned(pieces, num_classes)], 0

@@ -28,7 +28,7 @@ def class_means(
     sums = like.new_zeros(tap.layer.weight.shape, dtype=widest_float(like))
     seen, overlap = like.new_zeros(len(sums), dtype=torch.long), Overlap(held_out)
     with processes.failing_together():
-        for features, labels in tap.rows("train", loader):
+        for features, labels, _ in tap.rows("train", loader):
             for part in chunks(len(labels), 8 * features.shape[-1], features):
                 sums.index_add_(0, labels[part], features[part].to(sums.dtype))
             seen += labels.bincount(minlength=len(seen))

@@ -4,7 +4,7 @@ import sys
 from collections import deque
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -21,6 +21,12 @@ _CALLS_KEPT = 8  # the logits are sought among the last calls only, since a deep
 
 class _Reached(BaseException):
     """Ends a forward pass at the last layer, which on many classes can cost more than all else."""
+
+
+class Rows(NamedTuple):
+    features: Tensor  # [n, D]
+    labels: Tensor  # [n]
+    examples: Tensor  # [n]: the number of each row's example in its loader, which the tokens of a text share
 
 
 class Tap:
@@ -48,9 +54,9 @@ class Tap:
         """For a process that has seen no batch, and so learns of the layer from another."""
         self.names = {layer: own for layer, own in self.names.items() if own == name}
 
-    def rows(self, argument: str, loader: Iterable[Any]) -> Iterator[tuple[Tensor, Tensor]]:
-        """The features `[n, D]` and labels `[n]` of each batch's labelled rows, on the layer's device."""
-        left = examples_without_padding(loader)
+    def rows(self, argument: str, loader: Iterable[Any]) -> Iterator[Rows]:
+        """Each batch's labelled rows, on the layer's device."""
+        left, seen = examples_without_padding(loader), 0
         with tqdm(loader, f"refit_head: {argument}", leave=False, disable=None if self.show else True) as bar:
             for batch in batches_of(argument, bar, self.model):
                 labels = batch.labels
@@ -60,11 +66,13 @@ class Tap:
                 if left is not None:
                     features, labels, left = features[:left], labels[:left], max(left - len(labels), 0)
                 features = features.reshape(-1, features.shape[-1]).to(self.layer.weight.device)
+                examples = torch.arange(seen, seen + len(labels), device=features.device)
+                examples, seen = examples.repeat_interleave(labels.shape[1:].numel()), seen + len(labels)
                 labels = labels.flatten().to(features.device, torch.long)
                 kept = labelled_rows(labels, self.ignore_index)
-                features, labels = features[kept], labels[kept]
-                _check_values(argument, features, labels, self.layer.out_features)
-                yield features, labels
+                rows = Rows(features[kept], labels[kept], examples[kept])
+                _check_values(argument, rows.features, rows.labels, self.layer.out_features)
+                yield rows
 
     def _features(self, batch: Batch) -> Tensor:
         if self._may_stop:

@@ -202,3 +202,10 @@ def test_fair_rows_are_compared_with_few_of_the_spent_ones(new, monkeypatch):
     features, labels = P.rows(2000, 2)
     lac().calibrate(new(features), labels)
     assert 0 < sum(pairs) < 400 * 2000 / 3
+
+
+def test_a_text_that_comes_twice_is_one_repeat_however_many_tokens_it_has(new):
+    features, labels = (tensor.unflatten(0, (120, 15)) for tensor in P.rows(1800, 5))
+    layer = refit(P.layer, TRAIN, (features[:60], labels[:60]))
+    found = [is_caught(lambda n=n: lac().calibrate(layer(features[60 - n :]), labels[60 - n :])) for n in (2, 10, 60)]
+    assert found == [False, True, True]

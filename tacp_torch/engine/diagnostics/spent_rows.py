@@ -27,17 +27,20 @@ class _Spent(NamedTuple):
     num_classes: int
     classes: Tensor  # [P], whose logits are kept
     logits: Marks
+    examples: Tensor  # [N]: a number that the rows of one example share
     tolerances: tuple[float, ...]
 
 
 _remembered: deque[_Spent] = deque(maxlen=8)
 
 
-def remember(num_classes: int, classes: Tensor, logits: Tensor, labels: Tensor, in_half: bool) -> None:
+def remember(
+    num_classes: int, classes: Tensor, logits: Tensor, labels: Tensor, examples: Tensor, in_half: bool
+) -> None:
     """Note the `logits` `[N, P]` that a new layer gives its fitting rows for these `classes` `[P]`."""
     tolerances = (*_TOLERANCES, _HALF_TOLERANCE) if in_half else _TOLERANCES
     marks = _marks(logits[:_MOST_ROWS], labels[:_MOST_ROWS])
-    _remembered.append(_Spent(num_classes, classes.cpu(), marks, tolerances))
+    _remembered.append(_Spent(num_classes, classes.cpu(), marks, examples[:_MOST_ROWS].cpu(), tolerances))
 
 
 def spent_rows_calibrate(data: CalibrationScores, mask: Tensor | None, are_probs: bool) -> ConformalWarning | None:
@@ -59,7 +62,7 @@ def spent_rows_calibrate(data: CalibrationScores, mask: Tensor | None, are_probs
         spread = float(spread_of(spent.logits.values))
         if (_twins(spent.logits, rows, max(tolerances) * spread) > 0).sum() < _LEAST_TWINS:
             continue
-        found = max(_twins_beyond_chance(spent.logits, rows, share * spread) for share in tolerances)
+        found = max(_twins_beyond_chance(spent.logits, spent.examples, rows, share * spread) for share in tolerances)
         if found:
             return ConformalWarning(
                 f"At least {found} calibration rows were `held_out` rows of `refit_head`. The layer was fitted to "
@@ -76,11 +79,12 @@ def _marks(logits: Tensor, labels: Tensor) -> Marks:
     return Marks(logits - logits.mean(-1, keepdim=True), labels.cpu())
 
 
-def _twins_beyond_chance(spent: Marks, rows: Marks, tolerance: float) -> int:
+def _twins_beyond_chance(spent: Marks, examples: Tensor, rows: Marks, tolerance: float) -> int:
     """How many of the `spent` rows are among `rows`; or 0, if the data's own repeats could explain that many.
 
     If the two sets were drawn apart, a pair of rows is as likely to be twins within either set as across them. Only
-    lone pairs count, since one common text or token would make thousands.
+    lone pairs count, since one common text or token would make thousands. The tokens of a text repeat together,
+    so they are one piece of evidence.
     """
     least = _LEAST_TWINS
     if spent.values.shape[-1] < 8:  # with few classes, unrelated rows come close too
@@ -89,13 +93,17 @@ def _twins_beyond_chance(spent: Marks, rows: Marks, tolerance: float) -> int:
     if (in_rows > 0).sum() < least:
         return 0
     in_spent = _twins(spent, spent, tolerance)  # each row is its own twin
-    across = int(((in_spent == 1) & (in_rows == 1)).sum())
+    lone = (in_spent == 1) & (in_rows == 1)
+    across = int(lone.sum())
+    if across < least:
+        return 0
+    rows_per_example = across / len(examples[lone].unique())
 
     paired = rows.select(_twins(rows, rows, tolerance) == 2)
     within = int(((in_spent == 2) & (in_rows == 0)).sum() + (_twins(paired, spent, tolerance) == 0).sum()) / 2
     n, m = len(spent.labels), len(rows.labels)
     expected = within * 2 * n * m / (n * (n - 1) + m * (m - 1))
-    return across if across >= least + 4 * expected else 0
+    return across if across >= least * rows_per_example + 4 * expected else 0
 
 
 def _twins(rows: Marks, among: Marks, tolerance: float) -> Tensor:
