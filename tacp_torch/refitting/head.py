@@ -104,12 +104,14 @@ def refit_head(
         with full_precision(rows.features):
             blend = Blend(layers_to_blend(own, means, table, rows), means.counts, rows)
             tempered, weights = blend.fit(torch.ones_like(rows.labels))
-            gain = cross_fitted(blend, (tempered, weights))
             folded = blend.folded(weights)
             for tensor in folded:
                 processes.take_the_first(tensor)
             new = _as_linear(folded, own)
-            _remember(new, rows, means.counts, tap.in_half)
+            dtype = tap.dtype or own.weight.dtype
+            old_logits, new_logits = _served(own, rows.features, dtype), _served(new, rows.features, dtype)
+            gain = cross_fitted(blend, (tempered, weights), old_logits, new_logits)
+            _remember(new, rows, means.counts, in_half=dtype.itemsize < 4)
     new.train(own.training)
 
     if report is not None and processes.rank == 0:
@@ -183,6 +185,14 @@ def _as_linear(folded: Layer, own: nn.Linear) -> nn.Linear:
         cause = f"The new layer's weights are too large for {own.weight.dtype}, since the features hardly vary."
         raise ConformalError(cause, "Check the model's weights and inputs, or refit it in float32.", kind="not-finite")
     return new
+
+
+def _served(layer: nn.Linear, features: Tensor, dtype: torch.dtype) -> Tensor:
+    """The layer's logits, rounded as when it runs in `dtype`. A CPU would be slow to multiply in half precision."""
+    logits = features @ layer.weight.to(dtype).to(features.dtype).T
+    if layer.bias is not None:
+        logits += layer.bias.to(dtype)
+    return logits.to(dtype).to(features.dtype)
 
 
 def _remember(new: nn.Linear, rows: HeldOut, counts: Tensor, in_half: bool) -> None:

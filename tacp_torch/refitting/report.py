@@ -32,17 +32,20 @@ class Report:
         )
 
 
-def cross_fitted(blend: Blend, fitted: tuple[Tensor, Tensor]) -> Report:
-    """The losses are convex, so starting from the weights `fitted` to all rows only saves steps."""
+def cross_fitted(blend: Blend, fitted: tuple[Tensor, Tensor], old_logits: Tensor, new_logits: Tensor) -> Report:
+    """The losses are convex, so starting from the weights `fitted` to all rows only saves steps.
+
+    The logits `[n, K]` are those that the two layers serve. Each fold's fit is charged with the new one's rounding.
+    """
     labels = blend.labels
     folds = torch.arange(len(labels), device=labels.device) % _FOLDS
     losses, right = blend.slopes.new_zeros(2, 3, len(labels))  # before, with a temperature, and after
     for fold in range(_FOLDS):
         rows = (folds == fold).nonzero()[:, 0]
         tempered, blended = blend.fit(folds != fold, start=fitted)
-        for place, logits in enumerate(
-            [blend.outputs[0][rows], blend.logits(tempered, rows), blend.logits(blended, rows)]
-        ):
+        rounding = new_logits[rows] - blend.logits(fitted[1], rows)
+        judged = [old_logits[rows], blend.logits(tempered, rows), blend.logits(blended, rows) + rounding]
+        for place, logits in enumerate(judged):
             losses[place, rows] = functional.cross_entropy(logits, labels[rows], reduction="none")
             right[place, rows] = (logits.argmax(-1) == labels[rows]).to(right.dtype)
 

@@ -34,13 +34,14 @@ class Tap:
 
     Attributes:
         names: The layers that may be the last one. After the first batch, only that one is left.
-        in_half: Whether the layer ran in half precision.
+        dtype: That in which the layer ran, which autocast may have chosen. None before the first batch.
     """
 
     def __init__(self, model: nn.Module, layer: nn.Module | str | None, ignore_index: int | None, show: bool) -> None:
         self.model, self.names = unwrapped(model), candidates(model, layer)
         self.ignore_index, self.show = ignore_index, show
-        self.in_half = self._checked = self._may_stop = False
+        self.dtype: torch.dtype | None = None
+        self._checked = self._may_stop = False
         if type(self.model).forward is nn.Module.forward or _has_lightnings_forward(self.model):
             cause = f"The {type(self.model).__name__} has no `forward`."
             raise ConformalError(cause, "Give it one, or pass the network inside it as the model.", kind="no-forward")
@@ -91,7 +92,7 @@ class Tap:
         if not self._checked:
             check_layer(call, self.names[call.layer])
             self.names, self._checked = {call.layer: self.names[call.layer]}, True
-            self.in_half = call.output.dtype.itemsize < 4
+            self.dtype = call.output.dtype
         elif len(calls) == 1 and features.shape == call.features.shape and min(features.shape[:-1]) > 1:
             self._may_stop = torch.equal(features, call.features)  # now that no call can have gone unseen
         return features

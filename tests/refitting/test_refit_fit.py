@@ -171,3 +171,25 @@ def test_memory_does_not_grow_with_the_rows(monkeypatch):
         peaks.append(held.peak)
     assert [report.rows for report in reports] == [200, 200]
     assert peaks[1] < 1.05 * peaks[0]
+
+
+@pytest.mark.parametrize("autocast", [False])
+def test_the_report_is_of_the_layers_as_they_are_served(autocast):
+    """Far from 0, features make a bias that bfloat16 cannot hold."""
+    layer, reports = copy.deepcopy(P.layer), []
+    layer.weight -= layer.weight.mean(1, keepdim=True)
+    dtype = torch.float32 if autocast else torch.bfloat16
+    train, (features, labels) = (((x + 1000).bfloat16().to(dtype), y) for x, y in (TRAIN, HELD_OUT))
+    with torch.autocast("cpu", torch.bfloat16, enabled=autocast):
+        new = refit(layer.to(dtype), train, (features, labels), report=reports.append)
+        served = [functional.cross_entropy(own(features).float(), labels).item() for own in (layer, new)]
+    assert [reports[0].log_loss_before, reports[0].log_loss_after] == pytest.approx(served, rel=0.05)
+
+
+def test_a_class_that_its_bias_shuts_out_does_not_make_the_old_layer_look_worse():
+    layer, reports = copy.deepcopy(P.layer), []
+    layer.bias[23] = -1e9
+    features, labels = (tensor[HELD_OUT[1] != 23] for tensor in HELD_OUT)
+    refit(layer, TRAIN, (features, labels), report=reports.append)
+    served = functional.cross_entropy(layer(features), labels).item()
+    assert reports[0].log_loss_before == pytest.approx(served, abs=1e-4)
