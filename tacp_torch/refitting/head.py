@@ -15,7 +15,7 @@ from tacp_torch.refitting.held_out import HeldOut, read_held_out
 from tacp_torch.refitting.means import class_means
 from tacp_torch.refitting.processes import Processes
 from tacp_torch.refitting.report import cross_fitted
-from tacp_torch.refitting.samplers import warn_of_even_counts, warn_of_weights
+from tacp_torch.refitting.samplers import warn_of_dropped_rows, warn_of_even_counts, warn_of_weights
 from tacp_torch.refitting.tap import Tap, evaluating
 from tacp_torch.refitting.words import tf_idf
 from tacp_torch.support.arguments import PerClass, per_class
@@ -98,6 +98,7 @@ def refit_head(
         table, counts = _descriptions(descriptions, names, own.out_features), _counts(class_counts, names, own)
         sampler_is_settled = counts is not None or warn_of_weights(train)
         means = class_means(tap, train, rows, counts, processes)
+        warn_of_dropped_rows(train, means.seen)
         if not sampler_is_settled:
             warn_of_even_counts(train, means.seen, rows.labels)
 

@@ -1,5 +1,6 @@
 """Noticing that the training batches do not have the training set's own mix of classes."""
 
+from collections.abc import Sized
 from typing import Any
 
 from torch import Tensor
@@ -15,6 +16,7 @@ _FAIR = (
     data.DistributedSampler,
     data.BatchSampler,
 )
+_FEW_DROPPED = 0.05  # of shuffled rows, which is also the chance that a class with one row loses it
 _REMEDY = Message("Pass a loader that gives each training row once, or the true ", Argument("class_counts"), ".")
 
 
@@ -53,6 +55,19 @@ def warn_of_even_counts(loader: Any, counts: Tensor, held_out_labels: Tensor) ->
             "If a sampler rebalances them, ", _REMEDY.in_lower_case(), " Otherwise draw the held-out rows at random."
         )
         warn(cause_message, remedy, kind="sampler")
+
+
+def warn_of_dropped_rows(loader: Any, counts: Tensor) -> None:
+    """After the pass. In a sorted data set, the last rows are all that the last classes have."""
+    batches = getattr(loader, "batch_sampler", None)
+    if not isinstance(batches, data.BatchSampler) or not batches.drop_last or not isinstance(batches.sampler, Sized):
+        return
+    dropped, without_rows = len(batches.sampler) % batches.batch_size, int((counts == 0).sum())
+    in_order = isinstance(batches.sampler, data.SequentialSampler)
+    if dropped and without_rows and (in_order or dropped > _FEW_DROPPED * len(batches.sampler)):
+        cause = f" drops its last {dropped:,} rows, and gave no row for {without_rows:,} of the classes."
+        remedy = "Pass a loader with `drop_last=False`, since a rare class needs every row that it has."
+        warn(Message(Argument("train"), cause), remedy, kind="sampler")
 
 
 def _chance_of_a_match(counts: Tensor) -> float:

@@ -209,3 +209,17 @@ def test_a_text_that_comes_twice_is_one_repeat_however_many_tokens_it_has(new):
     layer = refit(P.layer, TRAIN, (features[:60], labels[:60]))
     found = [is_caught(lambda n=n: lac().calibrate(layer(features[60 - n :]), labels[60 - n :])) for n in (2, 10, 60)]
     assert found == [False, True, True]
+
+
+def test_classes_that_drop_last_loses_are_noticed():
+    rows = TensorDataset(*TRAIN)  # sorted by class
+    lost = int(P.counts[-2:].sum())
+    with pytest.warns(tacp.ConformalWarning, match=f"drops its last {lost} rows, and gave no row for 2 of the classes"):
+        tacp.refit_head(P.layer, DataLoader(rows, len(rows) - lost, drop_last=True), [HELD_OUT], report=None)
+    without_one = TensorDataset(*(tensor[TRAIN[1] != 23] for tensor in TRAIN))
+    for harmless in (
+        DataLoader(rows, len(rows) - 1, drop_last=True),
+        DataLoader(without_one, len(without_one) - 5, shuffle=True, drop_last=True),
+        DataLoader(without_one, 500),
+    ):
+        tacp.refit_head(P.layer, harmless, [HELD_OUT], report=None)  # any warning is an error
