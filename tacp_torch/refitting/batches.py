@@ -62,13 +62,16 @@ def _parted(argument: str, batch: Any, model: nn.Module) -> Batch:
             return Batch(tuple(batch[0]), as_tensor("labels", batch[1]))
         if len(batch) in (2, needed + 1):
             return Batch(tuple(batch[:-1]), as_tensor("labels", batch[-1]))
-        whole = [item for item in tensors_in(batch[1:]).values() if not item.is_floating_point()]
-        if len(whole) == 1:  # the others are paths, weights and the like
+        others = tensors_in(batch[1:]).values()
+        whole = [item for item in others if not item.is_floating_point()]
+        may_be_input = any(item.is_floating_point() and item.ndim > 1 for item in others)  # such as a mask
+        takes_more = len(inspect.signature(model.forward).parameters) > 1
+        if len(whole) == 1 and not (may_be_input and takes_more):  # the others are paths, weights and the like
             return Batch((batch[0],), whole[0])
     raise ConformalError(
         Message("The inputs and labels cannot be told in a batch of ", Argument(argument), f": {outline(batch)}."),
-        "Each batch must be a pair `(inputs, labels)`, or a dict with `labels` or `label`. Put a single batch in a "
-        "list: `[(inputs, labels)]`.",
+        "Each batch must be a pair `(inputs, labels)`, or a dict with `labels` or `label`. Give several inputs in a "
+        "dict, by their names in `forward`. Put a single batch in a list: `[(inputs, labels)]`.",
         kind="batches",
     )
 

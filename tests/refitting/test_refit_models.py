@@ -252,3 +252,18 @@ def test_transformers():
         assert tacp.refit_head(model, batches[:3], batches[3:], report=None).weight.shape == (50, 16)
     with pytest.raises(ConformalError, match="Shift them"):
         tacp.refit_head(model, batches, [{**batch, "labels": batch["input_ids"]} for batch in batches])
+
+
+def test_what_may_be_an_optional_input_is_not_passed_over(expected):
+    class Masked(Net):
+        def forward(self, x, mask=1):
+            return self.head(x * mask)
+
+    def refitted(model, shaped):
+        return tacp.refit_head(model, [shaped(*TRAIN)], [shaped(*HELD_OUT)], report=None)
+
+    with pytest.raises(ConformalError, match="by their names in `forward`"):
+        refitted(Masked(), lambda x, y: (2 * x, torch.full_like(x, 0.5), y))
+    assert_same_layer(refitted(Masked(), lambda x, y: ({"x": 2 * x, "mask": torch.full_like(x, 0.5)}, y)), expected)
+    assert_same_layer(refitted(Masked(), lambda x, y: (x, y, torch.ones(len(y)))), expected)
+    assert_same_layer(refitted(Net(), lambda x, y: (x, -x, y)), expected)
