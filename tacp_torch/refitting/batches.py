@@ -28,7 +28,7 @@ def batches_of(argument: str, loader: Iterable[Any], model: nn.Module) -> Iterat
     for batch in loader:
         arguments, labels = _parted(argument, batch, model)
         _check_labels(argument, arguments[0], labels)
-        pieces = [Batch(arguments, labels)]
+        pieces: Iterable[Batch] = [Batch(arguments, labels)]
         if isinstance(model, nn.Linear):
             pieces = _in_chunks(argument, as_tensor(argument, arguments[0]), labels, model)
         for piece in pieces:
@@ -112,14 +112,18 @@ def _check_labels(argument: str, inputs: Any, labels: Tensor) -> None:
             )
 
 
-def _in_chunks(argument: str, features: Tensor, labels: Tensor, layer: nn.Linear) -> list[Batch]:
+def _in_chunks(argument: str, features: Tensor, labels: Tensor, layer: nn.Linear) -> Iterator[Batch]:
+    if features.layout != torch.strided:
+        cause = Message(Argument(argument), " has sparse features.")
+        raise ConformalError(cause, "Call `.to_dense()` on each batch as it is read.", kind="batches")
     if features.ndim < 2 or features.shape[-1] != layer.in_features or len(features) != len(labels):
         cause = Message(
             Argument(argument), f" has the features {outline(features)} and labels {outline(labels)} for {layer}."
         )
         raise ConformalError(cause, "Give the layer's own inputs, with one label for each.", kind="batches")
     bytes_each = 16 * features.shape[1:-1].numel() * (layer.in_features + layer.out_features)
-    return [Batch((features[part],), labels[part]) for part in chunks(len(features), bytes_each, cached=False)]
+    for part in chunks(len(features), bytes_each, cached=False):
+        yield Batch((features[part].to(layer.weight.dtype),), labels[part])
 
 
 def _moved(value: Any, device: torch.device, dtype: torch.dtype | None) -> Any:

@@ -46,6 +46,7 @@ def with_entry(tensor, value):
         ({"train": [(X, Y.float())]}, "must be class indices"),
         ({"train": [(X, torch.eye(24).long()[Y])]}, "one class index for each row"),
         ({"train": [(X[:, :5], Y)]}, "Give the layer's own inputs"),
+        ({"train": [(X.to_sparse(), Y)]}, "has sparse features.*to_dense"),
         ({"train": TRAIN}, "Put a single batch in a list"),
         ({"train": [(X, Y, Y)]}, "cannot be told"),
         ({"train": [{"x": X}]}, "a dict with `labels` or `label`"),
@@ -223,3 +224,9 @@ def test_classes_that_drop_last_loses_are_noticed():
         DataLoader(without_one, 500),
     ):
         tacp.refit_head(P.layer, harmless, [HELD_OUT], report=None)  # any warning is an error
+
+
+def test_stored_features_may_be_whole_numbers():
+    train, held_out = ((x.round(), y) for x, y in (TRAIN, HELD_OUT))
+    found = refit(P.layer, (train[0].to(torch.int8), train[1]), (held_out[0].long(), held_out[1]))
+    assert_same_layer(found, refit(P.layer, train, held_out))
