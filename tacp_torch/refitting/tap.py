@@ -30,7 +30,7 @@ class Rows(NamedTuple):
 
 
 class Tap:
-    """The first batch shows which layer gives the logits. Later ones only run up to it, if its rows are theirs.
+    """The first batch shows which layer gives the logits. A loader's later ones stop there, if its rows are theirs.
 
     Attributes:
         names: The layers that may be the last one. After the first batch, only that one is left.
@@ -58,6 +58,7 @@ class Tap:
     def rows(self, argument: str, loader: Iterable[Any]) -> Iterator[Rows]:
         """Each batch's labelled rows, on the layer's device."""
         left, seen = examples_without_padding(loader), 0
+        self._may_stop = False  # a model that sorts its rows does not show it on a loader that is sorted
         with tqdm(loader, f"refit_head: {argument}", leave=False, disable=None if self.show else True) as bar:
             for batch in batches_of(argument, bar, self.model):
                 labels = batch.labels

@@ -96,7 +96,7 @@ def test_the_last_layer_does_not_run_on_the_training_rows():
     model, calls = Net(), []
     model.head.register_forward_hook(lambda *_: calls.append(None))
     refit(model, TRAIN, HELD_OUT)
-    assert len(calls) == 2  # of eleven batches
+    assert len(calls) == 3  # of eleven batches
 
 
 def test_several_heads_need_a_choice(expected):
@@ -267,3 +267,12 @@ def test_what_may_be_an_optional_input_is_not_passed_over(expected):
     assert_same_layer(refitted(Masked(), lambda x, y: ({"x": 2 * x, "mask": torch.full_like(x, 0.5)}, y)), expected)
     assert_same_layer(refitted(Masked(), lambda x, y: (x, y, torch.ones(len(y)))), expected)
     assert_same_layer(refitted(Net(), lambda x, y: (x, -x, y)), expected)
+
+
+def test_a_model_that_sorts_its_rows_is_refused_even_if_the_held_out_rows_are_sorted():
+    def in_order(net, x):
+        order = x[:, 0].argsort()
+        return net.head(x[order])[order.argsort()]
+
+    with pytest.raises(ConformalError, match="not that of the layer 'head'"):
+        refit(Net(in_order), TRAIN, [tensor[HELD_OUT[0][:, 0].argsort()] for tensor in HELD_OUT])
