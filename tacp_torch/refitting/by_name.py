@@ -7,6 +7,7 @@ from torch import nn
 
 from tacp_torch.support.headings import check_one_order
 from tacp_torch.support.messages import Argument, ConformalError, Message
+from tacp_torch.support.warning import warn
 
 
 def in_class_order(argument: str, values: Any, names: Sequence[str] | None) -> Any:
@@ -37,13 +38,42 @@ def in_class_order(argument: str, values: Any, names: Sequence[str] | None) -> A
 
 def check_order(names: Sequence[str], model: nn.Module, train: Any) -> None:
     """Refuse `names` that the model or the data set holds too, but in another order."""
-    dataset = getattr(train, "dataset", None)
-    dataset = getattr(dataset, "dataset", dataset)  # of a Subset
     id2label = getattr(getattr(model, "config", None), "id2label", None)
-    classes = getattr(dataset, "classes", None)
     lists = {"`class_names`": names}
-    if isinstance(classes, list | tuple):
-        lists["the data set's `classes`"] = [str(name) for name in classes]
+    if classes := _classes_of(train):
+        lists["the data set's `classes`"] = classes
     if isinstance(id2label, Mapping):
         lists["`model.config.id2label`"] = [str(id2label[index]) for index in sorted(id2label, key=int)]
     check_one_order(lists)
+
+
+def warn_of_two_numberings(train: Any, held_out: Any) -> None:
+    """An ImageFolder numbers the folders that it finds, and a few hundred rows lack many rare classes."""
+    in_train, in_held_out = _classes_of(train), _classes_of(held_out)
+    if getattr(_dataset_of(held_out), "target_transform", None) is not None:
+        return
+    for label, (trained, held) in enumerate(zip(in_train, in_held_out, strict=False)):
+        if trained != held and held in in_train:
+            cause = Message(
+                f"By their data sets' `classes`, the label {label} is {trained!r:.60} in ",
+                Argument("train"),
+                f" and {held!r:.60} in ",
+                Argument("held_out"),
+                ", so the layer would be fitted to wrong labels.",
+            )
+            remedy = "Number both as the model does: split one data set, or give the other a `target_transform`."
+            warn(cause, remedy, kind="two-numberings")
+            return
+
+
+def _dataset_of(loader: Any) -> Any:
+    dataset = getattr(loader, "dataset", None)
+    return getattr(dataset, "dataset", dataset)  # of a Subset
+
+
+def _classes_of(loader: Any) -> list[str]:
+    """Empty if its data set does not say."""
+    classes = getattr(_dataset_of(loader), "classes", None)
+    if not isinstance(classes, list | tuple):
+        return []
+    return [str(name) for name in classes]

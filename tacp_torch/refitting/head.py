@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from tacp_torch.engine.diagnostics.spent_rows import MARKED_CLASSES, remember
 from tacp_torch.ops.placement import full_precision
 from tacp_torch.refitting.blend import Blend, Layer, layers_to_blend
-from tacp_torch.refitting.by_name import check_order, in_class_order
+from tacp_torch.refitting.by_name import check_order, in_class_order, warn_of_two_numberings
 from tacp_torch.refitting.descriptions import checked_descriptions
 from tacp_torch.refitting.held_out import HeldOut, read_held_out
 from tacp_torch.refitting.means import class_means
@@ -86,6 +86,7 @@ def refit_head(
     >>> model[1] = refit_head(model, train, held_out, report=None)  # and then calibrate on `calibration`
     """
     _check_arguments(model, train, held_out, report)
+    warn_of_two_numberings(train, held_out)
     processes = Processes(distributed, next(model.parameters(), torch.empty(0)).device)
     tap = Tap(model, layer, ignore_index, show=processes.rank == 0)
     with evaluating(model):

@@ -230,3 +230,14 @@ def test_stored_features_may_be_whole_numbers():
     train, held_out = ((x.round(), y) for x, y in (TRAIN, HELD_OUT))
     found = refit(P.layer, (train[0].to(torch.int8), train[1]), (held_out[0].long(), held_out[1]))
     assert_same_layer(found, refit(P.layer, train, held_out))
+
+
+def test_data_sets_that_number_the_classes_differently_are_noticed():
+    train, held_out = DataLoader(TensorDataset(*TRAIN), 500), DataLoader(TensorDataset(*HELD_OUT), 500)
+    train.dataset.classes, held_out.dataset.classes = P.names, P.names[:5] + P.names[6:]
+    with pytest.warns(tacp.ConformalWarning, match="label 5 is 'fidae 5' in `train` and 'aidae 6' in `held_out`"):
+        tacp.refit_head(P.layer, train, held_out, report=None)
+    held_out.dataset.target_transform = int
+    tacp.refit_head(P.layer, train, held_out, report=None)  # any warning is an error
+    held_out.dataset.target_transform, held_out.dataset.classes = None, P.names[:20]
+    tacp.refit_head(P.layer, train, held_out, report=None)
