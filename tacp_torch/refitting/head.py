@@ -12,6 +12,7 @@ from tacp_torch.refitting.blend import Blend, Layer, layers_to_blend
 from tacp_torch.refitting.by_name import check_order, in_class_order, warn_of_two_numberings
 from tacp_torch.refitting.descriptions import checked_descriptions
 from tacp_torch.refitting.held_out import HeldOut, read_held_out
+from tacp_torch.refitting.layers import served_logits
 from tacp_torch.refitting.means import class_means
 from tacp_torch.refitting.processes import Processes
 from tacp_torch.refitting.report import cross_fitted
@@ -111,7 +112,8 @@ def refit_head(
                 processes.take_the_first(tensor)
             new = _as_linear(folded, own)
             dtype = tap.dtype or own.weight.dtype
-            old_logits, new_logits = _served(own, rows.features, dtype), _served(new, rows.features, dtype)
+            old_logits = served_logits(own, rows.features, dtype)
+            new_logits = served_logits(new, rows.features, dtype)
             gain = cross_fitted(blend, (tempered, weights), old_logits, new_logits)
             _remember(new, rows, means.counts, in_half=dtype.itemsize < 4)
     new.train(own.training)
@@ -187,14 +189,6 @@ def _as_linear(folded: Layer, own: nn.Linear) -> nn.Linear:
         cause = f"The new layer's weights are too large for {own.weight.dtype}, since the features hardly vary."
         raise ConformalError(cause, "Check the model's weights and inputs, or refit it in float32.", kind="not-finite")
     return new
-
-
-def _served(layer: nn.Linear, features: Tensor, dtype: torch.dtype) -> Tensor:
-    """The layer's logits, rounded as when it runs in `dtype`. A CPU would be slow to multiply in half precision."""
-    logits = features @ layer.weight.to(dtype).to(features.dtype).T
-    if layer.bias is not None:
-        logits += layer.bias.to(dtype)
-    return logits.to(dtype).to(features.dtype)
 
 
 def _remember(new: nn.Linear, rows: HeldOut, counts: Tensor, in_half: bool) -> None:

@@ -6,11 +6,10 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.nn import functional
 
 from tacp_torch.ops.placement import full_precision
 from tacp_torch.support.batches import outline, tensors_in
-from tacp_torch.support.inputs import look_like_probs
+from tacp_torch.support.inputs import look_like_probs, working_dtype
 from tacp_torch.support.messages import Argument, ConformalError, Message
 
 _STORED = "Or store the features, and pass a plain nn.Linear as the model."
@@ -84,21 +83,25 @@ def check_layer(call: Call, name: str) -> None:
     if call.layer.out_features < 2:
         cause = f"The layer {name!r} has one output, so there are no classes to rank."
         raise ConformalError(cause, "Refit a layer with one output for each class.", kind="no-layer")
-    rows = slice(64)
-    features, output = (
-        call.features.reshape(-1, call.layer.in_features),
-        call.output.reshape(-1, call.layer.out_features),
-    )
-    bias = None if call.layer.bias is None else call.layer.bias.float()
+    features = call.features.reshape(-1, call.layer.in_features)[:64]
+    output = call.output.reshape(-1, call.layer.out_features)[:64]
     with full_precision(features):
-        expected = functional.linear(features[rows].float(), call.layer.weight.float(), bias)
-    if not _close(expected, output[rows], 0.03):  # which leaves room for bfloat16
+        expected = served_logits(call.layer, features.to(working_dtype(features)), output.dtype)
+    if not _close(expected, output, 0.03):  # which leaves room for bfloat16
         raise ConformalError(
             f"The output of the {type(call.layer).__name__} {name!r} is not its weight times its input, plus its bias. "
             "A cosine head, an adapter or a hook can do that.",
             f"Put the normalising in front of a plain nn.Linear, or merge the adapter. {_STORED}",
             kind="not-its-output",
         )
+
+
+def served_logits(layer: nn.Linear, features: Tensor, dtype: torch.dtype) -> Tensor:
+    """The layer's logits, rounded as when it runs in `dtype`. A CPU would be slow to multiply in half precision."""
+    logits = features.to(dtype).to(features.dtype) @ layer.weight.to(dtype).to(features.dtype).T
+    if layer.bias is not None:
+        logits += layer.bias.to(dtype)
+    return logits.to(dtype).to(features.dtype)
 
 
 def _possible_logits(output: Any) -> list[Tensor]:

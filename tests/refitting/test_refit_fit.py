@@ -173,7 +173,7 @@ def test_memory_does_not_grow_with_the_rows(monkeypatch):
     assert peaks[1] < 1.05 * peaks[0]
 
 
-@pytest.mark.parametrize("autocast", [False])
+@pytest.mark.parametrize("autocast", [False, True])
 def test_the_report_is_of_the_layers_as_they_are_served(autocast):
     """Far from 0, features make a bias that bfloat16 cannot hold."""
     layer, reports = copy.deepcopy(P.layer), []
