@@ -27,6 +27,10 @@ def in_class_order(argument: str, values: Any, names: Sequence[str] | None) -> A
     if is_numbered:
         return [by_key[number] for number in numbers]
 
+    if not has_text_keys and all(key.isdecimal() for key in by_key):  # as a Counter of labels has
+        absent = next(number for number in numbers if number not in by_key)
+        cause = Message(Argument(argument), f" has no entry for the class {absent}.")
+        raise ConformalError(cause, "Give one for each class from 0 on, with 0 for a class of which nothing is known.")
     if names is None:
         cause = Message(Argument(argument), f" has keys such as {keys[0]!r:.40}, which are not 0, 1, 2 and so on.")
         remedy = Message("Pass ", Argument("class_names"), " to match them with, or a list in class order.")

@@ -34,6 +34,7 @@ def with_entry(tensor, value):
         ({"descriptions": P.means / 0}, "holds a NaN or an infinity"),
         ({"descriptions": pd.DataFrame(P.means.numpy(), P.names)}, "Pass `class_names` to match them"),
         ({"descriptions": {P.names[0]: [1.0]}, "class_names": P.names}, "no entry for the class 'bidae 1'"),
+        ({"class_counts": {y: 5 for y in range(24) if y != 7}}, "no entry for the class 7.* with 0 for"),
         ({"class_counts": [5] * 23}, "23 counts for 24 classes"),
         ({"held_out": [(X[:29], Y[:29])]}, "has 29 labelled rows.* about 400"),
         ({"held_out": iter([])}, "`held_out` gave no labelled rows.* spent"),
