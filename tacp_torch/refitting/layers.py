@@ -119,9 +119,8 @@ def _lined_up(call: Call, logits: Tensor) -> Tensor | None:
             continue
         if _close(output.reshape(classes_last.shape), classes_last, rounding):
             return features.reshape(*classes_last.shape[:-1], -1)
-        if output.transpose(0, 1).shape == classes_last.shape and _close(
-            output.transpose(0, 1), classes_last, rounding
-        ):
+        batch_first = output.transpose(0, 1)
+        if batch_first.shape == classes_last.shape and _close(batch_first, classes_last, rounding):
             return features.transpose(0, 1)
     if output.ndim == 3 and logits.shape == output[:, 0].shape:  # one token stands for each text, as in GPT-2
         distances = (output - logits[:, None].to(output.device)).abs().amax(-1).nan_to_num(math.inf)

@@ -41,7 +41,7 @@ class Tap:
         self.model, self.names = unwrapped(model), candidates(model, layer)
         self.ignore_index, self.show = ignore_index, show
         self.dtype: torch.dtype | None = None
-        self._checked = self._may_stop = False
+        self._may_stop = False
         if type(self.model).forward is nn.Module.forward or _has_lightnings_forward(self.model):
             cause = f"The {type(self.model).__name__} has no `forward`."
             raise ConformalError(cause, "Give it one, or pass the network inside it as the model.", kind="no-forward")
@@ -90,9 +90,9 @@ class Tap:
                 hooks.enter_context(layer.register_forward_hook(note, with_kwargs=True))
             output = run(self.model, batch)
         call, features = features_behind(output, calls, self.names)
-        if not self._checked:
+        if self.dtype is None:  # the first batch
             check_layer(call, self.names[call.layer])
-            self.names, self._checked = {call.layer: self.names[call.layer]}, True
+            self.names = {call.layer: self.names[call.layer]}
             self.dtype = call.output.dtype
         elif len(calls) == 1 and features.shape == call.features.shape and min(features.shape[:-1]) > 1:
             self._may_stop = torch.equal(features, call.features)  # now that no call can have gone unseen
