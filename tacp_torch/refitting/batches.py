@@ -13,6 +13,7 @@ from tacp_torch.ops.memory import chunks
 from tacp_torch.support.batches import LABEL_KEYS, call_forward, outline, tensors_in
 from tacp_torch.support.inputs import as_tensor
 from tacp_torch.support.messages import Argument, ConformalError, Message
+from tacp_torch.support.warning import warn
 
 
 class Batch(NamedTuple):
@@ -25,8 +26,10 @@ def batches_of(argument: str, loader: Iterable[Any], model: nn.Module) -> Iterat
     weights = [weight for weight in model.parameters() if weight.is_floating_point()]
     dtypes = {weight.dtype for weight in weights}
     dtype = dtypes.pop() if len(dtypes) == 1 else None
-    for batch in loader:
+    for number, batch in enumerate(loader):
         arguments, labels = _parted(argument, batch, model)
+        if number == 0 and isinstance(arguments[0], Mapping):
+            _warn_of_unread_inputs(argument, arguments[0], model)
         _check_labels(argument, arguments[0], labels)
         pieces: Iterable[Batch] = [Batch(arguments, labels)]
         if isinstance(model, nn.Linear):
@@ -84,6 +87,23 @@ def _for_forward(inputs: dict[str, Any], model: nn.Module) -> Any:
     if len(entries) > 1:
         entries = [entry for entry in entries if getattr(entry, "ndim", 0) > 1]
     return entries[0] if len(entries) == 1 else inputs
+
+
+def _warn_of_unread_inputs(argument: str, inputs: Mapping[str, Any], model: nn.Module) -> None:
+    """An entry that `forward` lacks, beside an argument that the batch lacks, may be one mask under two names."""
+    parameters = inspect.signature(model.forward).parameters
+    if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
+        return
+    unread = [name for name, entry in inputs.items() if name not in parameters and getattr(entry, "ndim", 0) > 1]
+    unfilled = [name for name, parameter in parameters.items() if name not in inputs and parameter.default is None]
+    if unread and unfilled and parameters.keys() & inputs.keys():
+        warn(
+            Message(
+                f"`forward` does not take {unread[0]!r} of ", Argument(argument), f", and gets no `{unfilled[0]}`."
+            ),
+            "If they are the same input, rename the entry. Otherwise leave it out of the batches.",
+            kind="unread-input",
+        )
 
 
 def _required_arguments(model: nn.Module) -> int:

@@ -11,7 +11,7 @@ from tacp_torch.ops.placement import full_precision
 from tacp_torch.refitting.blend import Blend, Layer, layers_to_blend
 from tacp_torch.refitting.by_name import check_order, in_class_order, warn_of_two_numberings
 from tacp_torch.refitting.descriptions import checked_descriptions
-from tacp_torch.refitting.held_out import HeldOut, read_held_out
+from tacp_torch.refitting.held_out import HeldOut, read_held_out, warn_of_other_numbers
 from tacp_torch.refitting.layers import served_logits
 from tacp_torch.refitting.means import class_means
 from tacp_torch.refitting.processes import Processes
@@ -115,6 +115,7 @@ def refit_head(
             old_logits = served_logits(own, rows.features, dtype)
             new_logits = served_logits(new, rows.features, dtype)
             gain = cross_fitted(blend, (tempered, weights), old_logits, new_logits)
+            warn_of_other_numbers(old_logits, rows.labels)
             _remember(new, rows, means.counts, in_half=dtype.itemsize < 4)
     new.train(own.training)
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from tacp_torch.engine.diagnostics.numbering import misnumbered
 from tacp_torch.ops.draws import Stream, keys
 from tacp_torch.ops.placement import full_precision, widest_float
 from tacp_torch.ops.twins import Marks, count_twins, spread_of
@@ -59,6 +60,14 @@ def nothing_in(argument: str) -> ConformalError:
         "Pass a DataLoader or a list of batches, or make the generator anew.",
         kind="no-rows",
     )
+
+
+def warn_of_other_numbers(logits: Tensor, labels: Tensor) -> None:
+    """The fit would learn held-out `labels` that are shifted against the old layer's `logits`, and report a gain."""
+    finding = misnumbered(logits, labels, are_probs=False)
+    if finding is not None:
+        cause = Message("In ", Argument("held_out"), ", ", finding.cause_message.in_lower_case())
+        warn(cause, "The new layer would follow those labels. Number them as the training rows are.", kind=finding.kind)
 
 
 def _read(tap: Tap, loader: Iterable[Any], processes: Processes) -> tuple[list[_Drawn], Tensor, Tensor]:
