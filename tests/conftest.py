@@ -2,6 +2,7 @@ import os
 from pathlib import Path
 from unittest import mock
 
+import overheads
 import pytest
 import torch
 from hypothesis import settings
@@ -11,6 +12,22 @@ settings.load_profile("quick")
 
 if "PYTEST_XDIST_WORKER" in os.environ:  # the workers already fill the cores
     torch.set_num_threads(1)
+
+
+def pytest_configure(config):
+    overheads.collect_garbage_rarely()
+    config.option.loadscopereorder = False  # xdist would leave files with a few long tests until last
+    if getattr(config.option, "numprocesses", None):  # workers inherit it, for NumPy and for what they start
+        os.environ.setdefault("OMP_NUM_THREADS", "1")
+
+
+def pytest_runtest_setup():
+    overheads.cache_repeated_work()
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _short_collections():
+    overheads.set_live_objects_aside()
 
 
 @pytest.fixture(params=["cpu", *(["cuda"] if torch.cuda.is_available() else [])])
