@@ -7,6 +7,7 @@ import sys
 import warnings
 from unittest import mock
 
+import overheads
 import pytest
 import torch
 from lightning.pytorch.callbacks import ModelCheckpoint
@@ -143,6 +144,8 @@ OWN_SHARES = ("strided", "uneven", "same_rows", "empty_loader")
 def work(rank, folder, port):
     os.environ.update(LOOPBACK, MASTER_PORT=str(port), WORLD_SIZE="2", LOCAL_RANK=str(rank))
     torch.set_num_threads(1)
+    overheads.collect_garbage_rarely()
+    overheads.cache_repeated_work()
     faulthandler.dump_traceback_later(600, exit=True)  # a hang ends with its place
     ddp, results = {"strategy": "ddp", "devices": 2}, {}
     for name, (predictor, _, batches, options) in CASES.items():
