@@ -49,6 +49,7 @@ class Checked:
         self.case, self.rows, self.splits = case, case.rows(), case.splits()
         self.calibration_rows = own = self.rows[self.splits[0]]
         self.predictor = self.in_reach(lambda: case.predictor().calibrate(own.values, own.labels, **own.given))
+        self.known_bounds = {}
         self.bounds = self.bounds_for(self.splits[0], self.predictor.tuned)
 
     def in_reach(self, calibrate):
@@ -61,7 +62,10 @@ class Checked:
             raise
 
     def bounds_for(self, mask, tuned, alpha=None):
-        """The rows of each group, with their `Bounds`."""
+        """The rows of each group, with their `Bounds`. Routes that agree on the tuned values share them."""
+        key = repr((mask.tolist(), {name: value.flatten().tolist() for name, value in tuned.items()}, alpha))
+        if key in self.known_bounds:
+            return self.known_bounds[key]
         groups, holds_out = self.rows.groups, self.case.is_tuned and self.predictor.tuning == "holdout"
         members = [torch.ones_like(mask)] if groups is None else [groups == group for group in groups.unique()]
         found = []
@@ -69,6 +73,7 @@ class Checked:
             values = {name: float(value.flatten()[place]) for name, value in tuned.items()}
             bounds = Bounds(self.predictor, self.rows[own], mask[own], values, holds_out=holds_out, alpha=alpha)
             found.append((own.numpy(), bounds))
+        self.known_bounds[key] = found
         return found
 
     def sets_of(self, predictor):
