@@ -33,13 +33,31 @@ def unpickled(name):
     return pickle.loads(unzipped(f"{name}.pickle"))
 
 
+def one_at_a_time(load_all):
+    """Gives an entry of `load_all()` by name, never the same object twice. It loads again only when it must."""
+    unused = {}
+
+    def take(name):
+        if name not in unused:
+            unused.update(load_all())
+        return unused.pop(name)
+
+    return take
+
+
+pickled_predictor = one_at_a_time(partial(unpickled, "predictors"))
+pickled_calibrator = one_at_a_time(partial(unpickled, "calibrators"))
+new_predictor = one_at_a_time(partial(uncalibrated_of_third_release, STORED))
+stored_state = one_at_a_time(lambda: torch.load(io.BytesIO(unzipped("state_dicts.pt")), weights_only=True))
+
+
 def restored(name, way):
     if way == "file":
         return tacp.load(FOLDER / f"{name}.tacp", classes=OWN_CLASSES)
     if way == "pickle":
-        return unpickled("predictors")[name]
-    predictor = uncalibrated_of_third_release(STORED)[name]
-    predictor.load_state_dict(torch.load(io.BytesIO(unzipped("state_dicts.pt")), weights_only=True)[name])
+        return pickled_predictor(name)
+    predictor = new_predictor(name)
+    predictor.load_state_dict(stored_state(name))
     return predictor
 
 
@@ -95,7 +113,7 @@ def test_the_head_of_a_pickled_calibration_stays_fixed(name):
 @pytest.mark.parametrize("name", SINGLE_TRIAL)
 @scaling_rows_by_place()
 def test_a_half_fed_calibrator_takes_the_other_rows(name):
-    calibrator = unpickled("calibrators")[name]
+    calibrator = pickled_calibrator(name)
     assert len(calibrator) == 40
     logits, given = inputs(name, STORED, slice(40, 100))
     calibrator.update(logits, labels_for(name, STORED, slice(40, 100)), **given)
@@ -105,7 +123,7 @@ def test_a_half_fed_calibrator_takes_the_other_rows(name):
 
 
 def test_a_half_fed_calibrator_goes_on_with_its_own_draws():
-    calibrator = unpickled("calibrators")["seeded"]
+    calibrator = pickled_calibrator("seeded")
     calibrator.update(STORED["logits"][40:100], STORED["labels"][40:100])
     torch.testing.assert_close(calibrator.finish().thresholds, STORED["seeded/thresholds"])
 
