@@ -1,5 +1,6 @@
 """Rows of many classes, in many trials that all differ."""
 
+import copy
 import math
 
 import pytest
@@ -47,17 +48,26 @@ def test_every_way_of_counting_counts_the_sets_that_are_built(parts, quantile, m
         assert torch.equal(result.by_size.sum(-1), expected)
 
 
-@pytest.mark.parametrize(
-    ("quantile", "kind"), [("Standard", tacp.SoftTACP), ("bands", tacp.TACP), ("TailAware", tacp.TACP)]
+@pytest.fixture(
+    scope="module",
+    params=[("Standard", tacp.SoftTACP), ("bands", tacp.TACP), ("TailAware", tacp.TACP)],
+    ids=lambda parts: f"{parts[0]}-{parts[1].__name__}",
 )
-@pytest.mark.parametrize("megabytes", [2, 256])
-def test_trials_that_each_have_their_own_lam_count_the_sets_that_are_built(quantile, kind, megabytes):
+def finely_tuned(request):
+    """An uncalibrated predictor, its rows and splits, and how many of each trial's sets have each size."""
+    quantile, kind = request.param
     (logits, labels, u), splits = simulate(200, COUNTS), tacp.random_splits(200, trials=40)
     penalty = kind(COUNTS, lam=[0.0002 * 1.15**step for step in range(60)], k_r=[0, 1])
     predictor = tacp.ConformalPredictor(tacp.APS(), penalty, QUANTILES[quantile](), alpha=0.2, aim="size")
+    sets = copy.deepcopy(predictor).calibrate(logits, labels, u=u, mask=splits)(logits, u)
+    expected = torch.stack([own[~mask].sum(-1).bincount(minlength=305) for own, mask in zip(sets, splits, strict=True)])
+    return predictor, (logits, labels, u, splits), expected
+
+
+@pytest.mark.parametrize("megabytes", [2, 256])
+def test_trials_that_each_have_their_own_lam_count_the_sets_that_are_built(finely_tuned, megabytes):
+    predictor, (logits, labels, u, splits), expected = finely_tuned
     with tacp.memory_budget(megabytes):
         result = tacp.run_trials(predictor, logits, labels, splits, u=u)
     assert len(result.tuned["lam"].unique()) > 1
-    sets = predictor.calibrate(logits, labels, u=u, mask=splits)(logits, u)
-    expected = torch.stack([own[~mask].sum(-1).bincount(minlength=305) for own, mask in zip(sets, splits, strict=True)])
     assert torch.equal(result.by_size.sum(-1), expected)
