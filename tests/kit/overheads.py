@@ -37,7 +37,7 @@ _REPEATED = {
     # Each export looks up all of torch's operators, once for each of their namespaces.
     ("torch._export.utils", "_materialize_cpp_cia_ops"): functools.cache,
     # Once Lightning is imported, each operation on a fake tensor searches the disk for NVIDIA's driver.
-    ("torch.cuda", "_raw_device_count_nvml"): functools.cache,
+    ("torch.cuda", "_device_count_nvml"): functools.cache,
     # Each Trainer reads the metadata of all installed packages.
     ("lightning.fabric.utilities.registry", "entry_points"): functools.cache,
     ("lightning_fabric.utilities.registry", "entry_points"): functools.cache,
