@@ -164,6 +164,19 @@ def test_format_3_still_opens(path):
     assert b'\\"format\\": 3' in path.read_bytes()
 
 
+def test_format_4_still_opens_with_the_ages_of_its_rows():
+    path = FIXTURES.with_name("format4") / "resumed.tacp"
+    expected = {name: torch.from_numpy(array) for name, array in np.load(path.with_name("expected.npz")).items()}
+    predictor, logits = tacp.load(path), expected["logits"]
+    assert torch.equal(predictor(logits), expected["resumed.tacp/sets"])
+    assert torch.equal(predictor.with_alpha(0.3)(logits), expected["resumed.tacp/sets_at_0.3"])
+    assert b'\\"format\\": 4' in path.read_bytes()
+
+    calibrator = tacp.Calibrator(predictor, resume=True, window=160)
+    calibrator.update(logits[160:], expected["labels"][160:])
+    assert torch.equal(calibrator.finish()(logits), expected["resumed.tacp/sets_of_youngest"])
+
+
 def test_every_built_in_class_has_a_fixture():
     paths = [*FIXTURES.parent.glob("format*/*.tacp"), *FIXTURES.parent.glob("gates*/*.tacp")]
     used = {type(part).__name__ for path in paths for part in tacp.load(path).modules()}
