@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 
 import tacp_torch as tacp
 from tacp_torch.ops import counting, placement, sorting
+from tacp_torch.ops.counting import count_flags
 from tacp_torch.ops.draws import Stream, keys, subsample
 from tacp_torch.quantiles.order import OrderStatistics, conformal_index
 
@@ -98,3 +99,11 @@ def test_default_lam_gives_the_papers_grids(score, hard, soft):
         paper = penalty([2, 1], lam=penalty([2, 1]).default_lam(score()))
         settings = tacp.ConformalPredictor(score(), paper).calibration.grid.stages[0].listed
         assert settings == [(lam, k_r) for lam in lams for k_r in range(15, 0, -1)]
+
+
+@pytest.mark.parametrize("classes", [3, 255, 256, 300])
+def test_flags_are_counted_in_full_rows_and_in_views(classes):
+    flags = torch.rand(2, 1500, classes, generator=torch.Generator().manual_seed(0)) < 0.7
+    flags[0, 0] = True
+    for view in (flags, flags[:, ::2], flags[:1].expand(3, -1, -1), flags.flip(-1).mT.contiguous().mT):
+        assert torch.equal(count_flags(view), view.sum(-1))
