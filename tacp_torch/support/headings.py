@@ -3,10 +3,12 @@
 Columns are never reordered for the caller: the sets have no headings, and would be read in the order of the frame.
 """
 
+import re
 from collections.abc import Mapping, Sequence
+from itertools import pairwise
 from typing import Any
 
-from tacp_torch.support.class_names import misplaced
+from tacp_torch.support.class_names import misplaced, without_common_words
 from tacp_torch.support.messages import ConformalError
 
 Names = Sequence[str] | None
@@ -46,6 +48,8 @@ def check_one_order(lists: Mapping[str, Names]) -> None:
         for earlier, known in given[:number]:
             if names == known or len(names) != len(known):  # another number of classes has an error of its own
                 continue
+            if _are_renumbered(names, known):
+                continue
             name = misplaced(names, known)
             if name is not None:
                 place = names.index(name)
@@ -55,3 +59,28 @@ def check_one_order(lists: Mapping[str, Names]) -> None:
                     "Put both in the order of the model's outputs, as `frame[names]` and `series[names]` do.",
                     kind="class-order",
                 )
+
+
+def only_count(names: Sequence[str]) -> bool:
+    """Whether `names` just count the columns, from any start.
+
+    >>> only_count(["V2", "V3", "V4"]), only_count(["0", "1", "3"])
+    (True, False)
+    """
+    numbers = _rising_numbers(names)
+    return bool(numbers) and numbers[-1] - numbers[0] == len(numbers) - 1
+
+
+def _are_renumbered(names: Sequence[str], others: Sequence[str]) -> bool:
+    """Counted columns beside rising numbers are in one order, as when a column of labels stood in front of some."""
+    both_rise = bool(_rising_numbers(names) and _rising_numbers(others))
+    return both_rise and (only_count(names) or only_count(others))
+
+
+def _rising_numbers(names: Sequence[str]) -> list[int]:
+    """The numbers in `names`, if each has one and they rise. Otherwise none."""
+    found = [re.fullmatch(r"\D*([0-9]{1,15})", name) for name in without_common_words(names)]
+    numbers = [int(each[1]) for each in found if each is not None]
+    if len(numbers) < len(names) or any(later <= earlier for earlier, later in pairwise(numbers)):
+        return []
+    return numbers

@@ -129,3 +129,20 @@ def test_a_series_whose_index_numbers_the_classes_in_another_order(take):
     with pytest.raises(ValueError, match="its index is not 0, 1, 2"):
         take(is_common)
     take(is_common.sort_index())
+
+
+@pytest.mark.parametrize(
+    ("first", "later"),
+    [
+        ([1, 2, 3, 4], [0, 1, 2, 3]),  # `read_csv(header=None)`, with and without a column of labels in front
+        (["V2", "V3", "V4", "V5"], ["V1", "V2", "V3", "V4"]),
+        ([0, 1, 3, 4], [0, 1, 2, 3]),
+        ([1, 2, 3, 4], ["logit_0", "logit_1", "logit_2", "logit_3"]),
+    ],
+)
+def test_columns_that_are_counted_from_another_start_are_in_the_same_order(first, later):
+    first_frame, later_frame = FRAME.set_axis(first, axis=1), FRAME.set_axis(later, axis=1)
+    for predictor in (lac().calibrate(first_frame, Y), lac(class_names=first).calibrate(later_frame, Y)):
+        assert torch.equal(predictor(later_frame), predictor(DATA.logits))
+        with refused():
+            predictor(first_frame.iloc[:, [1, 0, 2, 3]])
