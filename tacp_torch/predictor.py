@@ -324,6 +324,7 @@ class ConformalPredictor(Part):
     def class_names(self, names: Sequence[str] | None) -> None:
         names = checked_names(names, self.num_classes)
         check_one_order({"`class_names`": names, **indexes_given(self)})
+        check_one_order({"the calibration rows": names_among(self.calibration.notes.headings), "`class_names`": names})
         vars(self)["class_names"] = names
 
     @property

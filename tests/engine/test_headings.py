@@ -146,3 +146,11 @@ def test_columns_that_are_counted_from_another_start_are_in_the_same_order(first
         assert torch.equal(predictor(later_frame), predictor(DATA.logits))
         with refused():
             predictor(first_frame.iloc[:, [1, 0, 2, 3]])
+
+
+def test_names_that_are_set_later_must_follow_the_frame_of_calibration():
+    predictor = lac().calibrate(FRAME, Y)
+    with refused():
+        predictor.class_names = sorted(NAMES)
+    predictor.class_names = [name.title() for name in NAMES]
+    assert predictor.class_names[0] == "Owl"
