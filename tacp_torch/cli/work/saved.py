@@ -14,6 +14,7 @@ from tacp_torch.predictor import ConformalPredictor
 from tacp_torch.saving.recipes import UnknownClassError
 from tacp_torch.serving import load
 from tacp_torch.support.class_names import folded, misplaced, without_common_words
+from tacp_torch.support.headings import check_one_order, names_among, only_count
 
 
 def open_saved(path: str, name: str | None) -> ConformalPredictor | AutoAccept:
@@ -66,9 +67,15 @@ def load_matching_outputs(
     _check_columns(args, predictor)
     if args.unknown_index is None:
         args.unknown_index = predictor.unknown_index
-    known = {"num_classes": predictor.num_classes, "known_names": predictor.class_names}
+    headings, known_names = predictor.calibration.notes.headings, predictor.class_names
+    if known_names is None and headings is not None and not only_count(headings):
+        known_names = headings
+    known = {"num_classes": predictor.num_classes, "known_names": known_names}
     outputs = load_outputs(args, need_labels=False, drop_padding=drop_padding, **known)
     _check_match(args, predictor, outputs)
+    check_one_order(
+        {f"the calibration of {args.predictor}": names_among(headings), str(args.file): outputs.class_names}
+    )
     if not new_groups:
         _check_groups(args, predictor, outputs)
     return outputs, _names(args, outputs, predictor.class_names)
