@@ -13,6 +13,7 @@ from torch import Tensor
 from tacp_torch.monitoring.columns import Given, read_columns
 from tacp_torch.monitoring.observing import Observed, observed
 from tacp_torch.predictor import ConformalPredictor
+from tacp_torch.support.headings import check_one_order, headings_of, names_among
 from tacp_torch.support.inputs import as_tensor
 from tacp_torch.support.messages import ConformalError
 from tacp_torch.support.rowwise import check_given, check_row_weights
@@ -72,7 +73,8 @@ def are_sets(predictor: ConformalPredictor, logits: Any) -> bool:
 
 def _as_members(predictor: ConformalPredictor, sets: Any, labels: Tensor | None) -> tuple[Tensor, torch.Size]:
     """Bool `[N, K]`, and the shape that N stands for."""
-    classes, names = predictor.thresholds.shape[-1], predictor.class_names
+    classes = predictor.thresholds.shape[-1]
+    names = predictor.class_names or names_among(predictor.calibration.notes.headings)
     if hasattr(sets, "columns"):
         return _of_flags(_in_order(sets, names), -1, classes)
     if getattr(sets, "dtype", None) == np.dtype(object):  # a column with a list in each cell
@@ -96,7 +98,7 @@ def _of_flags(sets: Any, class_dim: int, classes: int) -> tuple[Tensor, torch.Si
 
 def _in_order(frame: Any, names: Sequence[str] | None) -> np.ndarray:
     """A data frame's values, with its columns in the order of the classes if they bear their `names`."""
-    headings, values = [str(heading) for heading in frame.columns], np.asarray(frame)
+    headings, values = list(headings_of(frame) or ()), np.asarray(frame)
     if not names or headings == list(names) or list(frame.columns) == list(range(len(names))):
         return values
     if sorted(headings) == sorted(set(names)):
@@ -105,6 +107,7 @@ def _in_order(frame: Any, names: Sequence[str] | None) -> np.ndarray:
     if set(headings) & set(names):
         cause = "The columns of `sets` bear some of the predictor's `class_names`, but not each of them once."
         raise _error(cause, "Give one column for each class, and no other.")
+    check_one_order({"the predictor": names, "`sets`": headings})
     return values
 
 

@@ -154,3 +154,17 @@ def test_names_that_are_set_later_must_follow_the_frame_of_calibration():
         predictor.class_names = sorted(NAMES)
     predictor.class_names = [name.title() for name in NAMES]
     assert predictor.class_names[0] == "Owl"
+
+
+@pytest.mark.filterwarnings("ignore::tacp_torch.ConformalWarning")
+@pytest.mark.parametrize("names", [NAMES, None], ids=["class_names", "frame"])
+def test_audited_sets_follow_the_names_from_either_source(names):
+    predictor = lac(class_names=names).calibrate(FRAME[:200], Y[:200])
+    sets = predictor(FRAME)
+    frame, expected = pd.DataFrame(sets.numpy(), columns=NAMES), tacp.audit(predictor, labels=Y, sets=sets).coverage
+    by_name = frame.sort_index(axis=1)
+    lists = tacp.label_lists(sets, FRAME, class_names=NAMES)
+    for form in (by_name, pa.Table.from_pandas(by_name), frame.add_prefix("has_"), lists):
+        assert tacp.audit(predictor, labels=Y, sets=form).coverage == expected
+    with refused():
+        tacp.audit(predictor, labels=Y, sets=by_name.add_prefix("has_"))
