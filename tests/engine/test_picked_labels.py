@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import tacp_torch as tacp
-from tacp_torch.data import example_outputs
+from tacp_torch.data import example_outputs, simulated_outputs
 from tacp_torch.support.warning import collected_warnings
 
 DATA = example_outputs()
@@ -42,3 +42,17 @@ def test_picked_rows_get_a_warning_on_every_route_and_fair_rows_none(name):
     for route in ("calibrate", "batches", "resume"):
         assert again(route, copy.deepcopy(served), NEW[confirmed[NEW]], by_row)
         assert not again(route, copy.deepcopy(served), NEW, by_row)
+
+
+@pytest.mark.parametrize("shifted_by", ["target", "weights"])
+def test_fair_rows_get_no_warning_where_deployment_is_harder_than_calibration(shifted_by):
+    """The sets then miss far under α of the rows as they come, old or new."""
+    data = simulated_outputs(rows=20_000, num_classes=12, mu=10, signal=2.0)
+    target = data.class_counts.flip(0)
+    quantile = tacp.LabelWeighted(target=target) if shifted_by == "target" else None
+    predictor = tacp.ConformalPredictor(tacp.LAC(), None, quantile)
+    with collected_warnings() as found:
+        for logits, labels in zip(data.logits.chunk(2), data.labels.chunk(2), strict=True):
+            weights = (target / data.class_counts)[labels] if shifted_by == "weights" else None
+            predictor.calibrate(logits, labels, weights=weights)
+    assert "picked-labels" not in [warning.kind for warning in found]

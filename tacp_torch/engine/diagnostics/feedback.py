@@ -51,7 +51,7 @@ def picked_since(served: Calibration, data: CalibrationScores) -> ConformalWarni
     if unseen is not None:
         data = data.select(~unseen[:, 0])
 
-    misses = 0
+    missed_rows = torch.zeros_like(data.labels, dtype=torch.bool)
     for part in chunks(len(data.labels), 48 * served.thresholds.values.shape[-1], data.labels):
         rows = data.select(part)
         missed = rows.missed(served.rule.kernel_for(rows.weights, rows.groups).definition)[0]
@@ -59,8 +59,9 @@ def picked_since(served: Calibration, data: CalibrationScores) -> ConformalWarni
             missed &= rows.ranks > 1
         if rows.unknown is not None:
             missed |= rows.unknown
-        misses += int(missed.sum())
-    return picked_labels(misses, len(data.labels), *own_misses(served))
+        missed_rows[part] = missed
+    weights = _weights(served, data.labels, data.weights)  # as its own rows are weighted, since both calibrate
+    return picked_labels(*_counted(missed_rows.cpu(), weights), *own_misses(served))
 
 
 def _chance_of_so_few(misses: int, rows: int, own_misses: int, own_rows: int) -> float:
@@ -87,8 +88,13 @@ def own_misses(calibration: Calibration) -> tuple[int, int]:
     if kept.unknown is not None:
         missed |= kept.unknown
 
-    used = kept.used[0].cpu()
-    missed, weights = missed.cpu()[used], _weights(calibration, used)
+    used = kept.used[0]
+    weights = _weights(calibration, kept.labels[used], None if kept.weights is None else kept.weights[used])
+    return _counted(missed[used].cpu(), weights)
+
+
+def _counted(missed: Tensor, weights: Tensor | None) -> tuple[int, int]:
+    """The misses and the rows; or under `weights`, those of a plain sample that tells as much."""
     if weights is None:
         return int(missed.sum()), len(missed)
     if not weights.any():
@@ -116,13 +122,12 @@ def _missed(calibration: Calibration, rows: slice) -> Tensor:
     return out[0, :, 0]
 
 
-def _weights(calibration: Calibration, used: Tensor) -> Tensor | None:
-    """How much likelier each `used` row is in deployment, on the CPU; or None if all are alike."""
-    kept = calibration.kept
-    if kept.weights is not None:
-        return kept.weights.cpu()[used].double()
+def _weights(calibration: Calibration, labels: Tensor, given: Tensor | None) -> Tensor | None:
+    """How much likelier each row is in deployment, on the CPU; or None if all are alike."""
+    if given is not None:
+        return given.cpu().double()
     target = getattr(calibration.method.quantile, "target", None)
     if target is None:
         return None
-    labels = kept.labels.cpu()[used]
+    labels = labels.cpu()
     return torch.tensor(target, dtype=torch.float64, device="cpu")[labels] / labels.bincount()[labels]
