@@ -49,7 +49,8 @@ def audit(
     weights and `tuning="reuse"` that is an approximation. Drift is Fisher's test of a few shares of the rows. The
     promises and drift are each tested at 1.5%, with Bonferroni's correction, which leaves room for that approximation.
 
-    If rows were cut to their top k entries, only what no hidden values could explain is a finding.
+    If rows were cut to their top k entries, only what no hidden values could explain is a finding. The
+    promises are tested on rounded probabilities as they are.
 
     Labels that people picked from the served sets hide the misses. If these rows have fewer than the calibration rows,
     by Fisher's test at 0.1%, a warning says so. A better model does the same, so `ok` is unchanged.

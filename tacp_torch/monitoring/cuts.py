@@ -27,9 +27,12 @@ Filling = Literal["deep", "least", "zero", "nan"]
 class Cut(NamedTuple):
     filling: Filling
     kept: int | None  # entries in each row, unless that varies
+    is_rounding: bool = False  # only what rounds to 0 is hidden
 
     def in_words(self, are_probs: bool) -> str:
         entries = "probabilities" if are_probs else "logits"
+        if self.is_rounding:
+            return "The probabilities seem to be rounded, with more of them 0 than in the calibration rows."
         if self.kept is None:
             return f"The rows seem to be cut to their top {entries}, unlike the calibration rows."
         return f"The rows seem to be cut to their top {self.kept:,} {entries}, with one value in place of the rest."
@@ -50,7 +53,14 @@ def find_cut(values: Tensor, are_probs: bool, before: RowSummary | None) -> Cut 
         return None
     if kept is not None and _cut_like_before(values, kept, are_probs, spreads):
         return None
-    return Cut("deep", kept)
+    return Cut("deep", kept, is_rounding=are_probs and kept is None and _are_rounded(values))
+
+
+def _are_rounded(probs: Tensor) -> bool:
+    """Whether all are multiples of the least that is not 0, as after rounding to some decimals or to float16."""
+    shown = probs[probs > 0].double()
+    steps = shown / shown.min()
+    return torch.allclose(steps, steps.round(), rtol=1e-6, atol=0.01)
 
 
 def _shallow_cut(values: Tensor, are_probs: bool) -> Cut | None:

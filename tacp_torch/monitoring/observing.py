@@ -70,7 +70,7 @@ def observe_logits(predictor: ConformalPredictor, logits: Any, given: Given, see
     predictor = replica(predictor)  # the user's stays on its device
     predictor.class_dim, predictor.validate_args = -1, True  # unchecked, a NaN would count as covered
     rows = observed(_sets(predictor, values, columns), columns, ignored)
-    if cut is not None and rows.covered is not None:
+    if cut is not None and not cut.is_rounding and rows.covered is not None:
         covers = torch.cat([rows.covered[None], _covers_behind_cut(predictor, values, columns)])
         rows = rows._replace(surely_covered=covers.all(0), possibly_covered=covers.any(0))
     return rows._replace(looks=_looks(values, columns.places, are_probs, cut), unlabelled=unlabelled, cut=cut)

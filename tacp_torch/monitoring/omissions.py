@@ -61,6 +61,9 @@ def omitted_by_cut(
 ) -> Iterator[Omission]:
     if rows.cut is None:
         return
+    if rows.cut.is_rounding and not has_sets:
+        yield Omission("", f"{rows.cut.in_words(are_probs)} The sets are those of the rounded rows.")
+        return
     note = f"{rows.cut.in_words(are_probs)} Only what no hidden values could explain is a finding."
     if has_sets:
         yield Omission("", note)

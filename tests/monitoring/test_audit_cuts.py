@@ -101,3 +101,16 @@ def test_a_forests_zeros_are_no_cut():
 
     predictor = tacp.ConformalPredictor(tacp.LAC(), alpha=0.3, inputs="probs").calibrate(votes(OLD), OLD_LABELS)
     assert tacp.audit(predictor, votes(NEW), LABELS).untested == []
+
+
+@pytest.mark.parametrize("logged", [lambda probs: probs.round(decimals=4), torch.Tensor.half], ids=["4 digits", "half"])
+def test_rounded_probabilities_hide_no_broken_promise(logged):
+    predictor, u = tacp.ConformalPredictor(tacp.APS(), inputs="probs"), torch.linspace(0, 1, 600)
+    predictor.calibrate(OLD.softmax(1), OLD_LABELS)
+    assert tacp.audit(predictor, logged(NEW.softmax(1)), LABELS).ok
+
+    sharper = logged((3 * NEW).softmax(1))
+    report, served = tacp.audit(predictor, sharper, LABELS, u=u), predictor(sharper, u)[range(600), LABELS]
+    assert "All rows" in report.broken
+    assert report.coverage[0].coverage == pytest.approx(served.float().mean().item(), abs=0.01)
+    assert "rounded" in report.notes[0]
