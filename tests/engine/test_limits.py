@@ -146,3 +146,14 @@ def test_counts_of_any_form_build_on_meta(form, build):
             build(torch.tensor([5, 1]))
     empty.to_empty(device="cpu").load_state_dict(trained.state_dict())
     assert torch.equal(empty(Z[:100]), trained(Z[:100]))
+
+
+@pytest.mark.parametrize(("target", "warns"), [(None, True), ([1, 1, 1, 1.2], True), ([0, 1, 1, 1], False)])
+def test_a_mean_over_classes_is_in_doubt_when_a_rare_class_lies_out_of_reach(target, warns):
+    """8 of 1,220 rows are out, but they are 40% of a class, and so 10% of the plain mean."""
+    logits, labels = rows_with(0, 1600, "max_size")
+    is_kept = (labels > 0) | (torch.arange(1600) < 80)
+    logits[:32:4] *= -1
+    predictor = tacp.ConformalPredictor(tacp.LAC(), None, tacp.LabelWeighted(target=target), alpha=0.12, max_size=2)
+    found = warnings_of(predictor.calibrate, logits[is_kept], labels[is_kept])
+    assert ("near-the-limit" in found) == warns

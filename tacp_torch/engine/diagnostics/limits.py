@@ -4,7 +4,7 @@ import math
 
 import torch
 
-from tacp_torch.engine.fitting.reach import name_of, reach_of
+from tacp_torch.engine.fitting.reach import Reach, name_of, reach_of
 from tacp_torch.engine.guarantee import promises_of
 from tacp_torch.engine.rules.calibration import Calibration
 from tacp_torch.ops.placement import constant
@@ -37,7 +37,9 @@ def _doubt_of(
     promise: Promise, calibration: Calibration, is_capped: bool, counts_unknown: bool
 ) -> ConformalWarning | None:
     kept, group_ids = calibration.kept, calibration.group_ids
-    reach = reach_of(promise, kept, calibration.settings.shape[1])
+    reach, among = reach_of(promise, kept, calibration.settings.shape[1]), "in"
+    if promise.whose == "mean of classes":
+        reach, among = _reach_of_mean(promise, calibration), "effective rows of"
     in_doubt = reach.coverable < confident_index(reach.total, promise.alpha, _SURE, len(kept.labels))
     if not in_doubt.any():
         return None
@@ -52,12 +54,26 @@ def _doubt_of(
         reason = Message("are unknown or " if counts_unknown else "", "lie outside ", Argument("max_size"))
         remedy = Message("Add calibration rows, ask for less coverage, or raise ", Argument("max_size"), ".")
     cause = Message(
-        f"The rows cannot show that {percent(1 - promise.alpha)} is within reach: {out} of the {rows} in {name} ",
+        f"The rows cannot show that {percent(1 - promise.alpha)} is within reach: {out} of the {rows} {among} {name} ",
         reason,
         ". If it is not, this calibration was lucky not to be refused, and covers less.",
     )
     affected = int(in_doubt.flatten(1).any(-1).sum())
     return ConformalWarning(cause, remedy, kind="near-the-limit", affected=affected, trials=len(in_doubt))
+
+
+def _reach_of_mean(promise: Promise, calibration: Calibration) -> Reach:
+    """Where each class weighs as its target does, as if by Kish's number of plain rows."""
+    by_class = reach_of(promise._replace(whose="each class"), calibration.kept, calibration.settings.shape[1])
+    shares = (by_class.total > 0).float()  # [T, R, K]
+    target = getattr(calibration.method.quantile, "target", None)
+    if target is not None:
+        shares = shares * constant(target, shares, torch.float32)
+    shares = shares / shares.sum(-1, keepdim=True)
+    row_weights = shares / by_class.total.clamp(min=1)
+    rows = (1 / (row_weights * shares).sum(-1, keepdim=True)).nan_to_num(0).round()
+    out = (row_weights * (by_class.total - by_class.coverable)).sum(-1, keepdim=True).nan_to_num(0)
+    return Reach((rows * (1 - out)).round().long(), rows.long(), torch.zeros_like(by_class.subset_of_class))
 
 
 def missing_tail(calibration: Calibration, class_counts: tuple[float, ...]) -> ConformalWarning | None:
