@@ -79,7 +79,11 @@ def _as_members(predictor: ConformalPredictor, sets: Any, labels: Tensor | None)
         return _of_flags(_in_order(sets, names), -1, classes)
     if getattr(sets, "dtype", None) == np.dtype(object):  # a column with a list in each cell
         sets = sets.tolist()
-    if not isinstance(sets, list | tuple) or _are_flags(sets, predictor.class_dim, classes):
+    if not isinstance(sets, list | tuple):
+        return _of_flags(sets, predictor.class_dim, classes)
+    if sets and isinstance(sets[0], Tensor):  # one for each request
+        sets = [_as_list(row) for row in sets]
+    if _are_flags(sets, predictor.class_dim, classes):
         return _of_flags(sets, predictor.class_dim, classes)
     rows, lead = _rows_of(sets, None if labels is None else labels.ndim)
     return members_of_lists(rows, classes, names), lead
@@ -147,8 +151,8 @@ def _holds_rows(rows: list[Any]) -> bool:
 
 def members_of_lists(rows: Sequence[Any], classes: int, names: Sequence[str] | None) -> Tensor:
     """Bool `[N, K]`, from each row's labels. A number is a class's position, and text is its name."""
-    rows = [row.tolist() if hasattr(row, "tolist") else row for row in rows]
-    if not all(isinstance(row, list | tuple | Set | Mapping) for row in rows):
+    rows = [_as_list(row) for row in rows]
+    if not all(isinstance(row, list | tuple | Set) for row in rows):
         raise _error("Each row of `sets` must list its labels.", _FORMS)
     listed = [label[0] if _is_pair(label) else label for label in chain.from_iterable(rows)]
     if not all(issubclass(kind, str | Integral) and kind is not bool for kind in set(map(type, listed))):
@@ -164,6 +168,13 @@ def members_of_lists(rows: Sequence[Any], classes: int, names: Sequence[str] | N
     row_of_each = np.repeat(np.arange(len(rows)), list(map(len, rows)))
     members[row_of_each, np.fromiter(map(places.get, listed), np.int64)] = True
     return torch.from_numpy(members)
+
+
+def _as_list(row: Any) -> Any:
+    """A mapping gives its labels probabilities, or gives every class a flag, as a frame's records do."""
+    if isinstance(row, Mapping):
+        return [label for label, value in row.items() if not (isinstance(value, Integral | np.bool_) and value == 0)]
+    return row.tolist() if hasattr(row, "tolist") else row
 
 
 def _no_such_class(label: str | int, classes: int, times: Counter[Any]) -> ConformalError:
