@@ -23,7 +23,7 @@ Groups = Sequence[int] | Sequence[bool] | Tensor | np.ndarray
 
 
 def as_class_groups(groups: Groups) -> np.ndarray:
-    check_class_order("groups", groups)
+    check_class_order("groups", groups, may_skip=True)
     array = np.array(groups.tolist() if hasattr(groups, "tolist") else groups)
     if array.ndim != 1 or len(array) < 2 or array.dtype.kind not in "biu":
         raise ValueError(

@@ -84,8 +84,11 @@ def grid_values(name: str, value: Any, *, ends: str = "[]", of_score: bool = Fal
     return tuple(sorted({number(name, item, ends=ends, of_score=of_score) for item in values}))
 
 
-def check_class_order(name: str, values: Any) -> None:
-    """Refuse `values` for each class that have none, or whose keys or index say that their order is another."""
+def check_class_order(name: str, values: Any, *, may_skip: bool = False) -> None:
+    """Refuse `values` for each class that have none, or whose keys or index say that their order is another.
+
+    An index that `may_skip` numbers need only rise, as `classes_` does. That of counts would lack a class then.
+    """
     if isinstance(values, Tensor) and values.is_meta:
         raise ValueError(
             f'`{name}` is on the device "meta", and so has no values. Pass a list, or a tensor on the CPU.'
@@ -94,7 +97,9 @@ def check_class_order(name: str, values: Any) -> None:
     if isinstance(values, Mapping):
         raise TypeError(f"{expected}, but is a {type(values).__name__}. Pass `[{name}[each] for each in classes]`.")
     index = np.asarray(getattr(values, "index", None))  # of a pandas Series; `value_counts` orders it by count
-    if index.dtype.kind in "iu" and index.tolist() != list(range(len(index))):
+    if index.dtype.kind not in "iu" or (may_skip and (index[1:] > index[:-1]).all()):
+        return
+    if index.tolist() != list(range(len(index))):
         raise ValueError(f"{expected}, but its index is not 0, 1, 2, ... Pass `.reindex(range(K), fill_value=0)`.")
 
 

@@ -205,7 +205,7 @@ def as_mask(name: str, mask: Any, lead: torch.Size, device: torch.device) -> Ten
 
 def as_head(head: Any, num_classes: int | None) -> Tensor:
     """Bool `[K]`."""
-    check_class_order("head", head)
+    check_class_order("head", head, may_skip=True)
     head = as_tensor("head", head)
     if head.dtype != torch.bool or head.ndim != 1 or num_classes not in (None, len(head)):
         raise ValueError(

@@ -168,3 +168,10 @@ def test_audited_sets_follow_the_names_from_either_source(names):
         assert tacp.audit(predictor, labels=Y, sets=form).coverage == expected
     with refused():
         tacp.audit(predictor, labels=Y, sets=by_name.add_prefix("has_"))
+
+
+@pytest.mark.parametrize("index", [[1, 2, 3, 4], [0, 1, 3, 7]])
+def test_groups_and_a_head_may_be_indexed_by_rising_class_numbers(index):
+    head = pd.Series([True, True, False, False], index)
+    assert tacp.PartitionWise(head).head.tolist() == head.tolist()
+    tacp.run_trials(lac(), DATA.logits, Y, SPLITS, head=head)
