@@ -43,6 +43,8 @@ def find_cut(values: Tensor, are_probs: bool, before: RowSummary | None) -> Cut 
     values = values[:: math.ceil(len(values) / _SAMPLE)].to("cpu", torch.float32)
     if are_probs and ((values < 0).any() or (values.nansum(-1) > 1.05).any()):  # which have an error of their own
         return None
+    if are_probs and (values.amax(-1) == 1).all() and (values.count_nonzero(-1) == 1).all():
+        return None  # these bound nothing, and are likelier a model's hard answers than a log
     deep = _hidden(values, "deep", are_probs)
     if not _moves(deep):
         return _shallow_cut(values, are_probs)
