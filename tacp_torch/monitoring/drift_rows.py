@@ -39,9 +39,8 @@ def drift_of(
     if alone := int(now.predicted[before.predicted.sum(1).cpu() == 0].sum()):
         omissions.append(Omission(f"drift in {counted(alone)}, of groups that the summary of calibration lacks"))
     if predictor.calibration.notes.of_youngest:
-        omissions.append(
-            Omission("", "Drift is measured from the youngest calibration rows, not from all that are kept.")
-        )
+        youngest = counted(int(before.predicted.sum()), "calibration row")
+        omissions.append(Omission("", f"Drift is measured from only {youngest}, the youngest of those that are kept."))
     expects_shift = predictor.needs_weights or getattr(predictor.quantile, "target", None) is not None
     if expects_shift:
         note = "Drift was not tested, since the predictor's weights or target say that new rows will differ."
