@@ -39,7 +39,7 @@ from tacp_torch.scaling import ClassScaling
 from tacp_torch.scores import PAS, Score
 from tacp_torch.support.arguments import PerClass, integer, miscoverage, number, one_of
 from tacp_torch.support.class_names import checked_names
-from tacp_torch.support.headings import Names, check_one_order, headings_of, names_among
+from tacp_torch.support.headings import Names, check_one_order, headings_of, names_among, warn_of_shuffled_numbers
 from tacp_torch.support.inputs import (
     as_mask,
     as_rows,
@@ -503,6 +503,8 @@ def as_logits(predictor: ConformalPredictor, logits: Any) -> Tensor:
     if not isinstance(logits, Tensor):
         headings = checked_headings(predictor, logits)
         check_one_order({"the calibration rows": predictor.calibration.notes.headings, "`logits`": headings})
+        if predictor.validate_args and predictor.class_names is None and predictor.calibration.notes.headings is None:
+            warn_of_shuffled_numbers(headings)
     return as_tensor("logits", logits)
 
 
@@ -547,6 +549,8 @@ def calibrate_predictor(
         mask = torch.ones_like(data.ids, dtype=torch.bool)[None]
     calibration = calibrate(method, *with_scaling(method, data, mask))
     summary = None if batched else row_summary(data, mask[0], calibration.group_ids, method.are_probs)
+    if names_among(headings) is None:  # the index of any counts is not saved with them
+        headings = next(iter(indexes_given(predictor).values()), headings)
     predictor.calibration.keep(calibration, batched, Notes(summary, headings))
 
 

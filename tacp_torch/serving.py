@@ -13,6 +13,7 @@ from torch import Tensor
 from tacp_torch.predictor import ConformalPredictor
 from tacp_torch.saving import files
 from tacp_torch.support.arguments import integer
+from tacp_torch.support.headings import check_one_order, headings_of, names_among
 from tacp_torch.support.inputs import as_tensor
 
 
@@ -77,6 +78,11 @@ def label_lists(
     >>> label_lists(sets, logits, probabilities=torch.tensor([[0.25, 0.125, 0.625]]))
     [[(2, 0.625), (0, 0.25)]]
     """
+    by_class = {"`sets`": sets, "`logits`": logits, "`probabilities`": probabilities}
+    headings = {what: names_among(headings_of(table, class_dim)) for what, table in by_class.items()}
+    if class_names is not None and any(headings.values()):
+        headings["`class_names`"] = [str(name) for name in class_names]
+    check_one_order(headings)
     sets, logits = as_tensor("sets", sets), as_tensor("logits", logits)
     if sets.dtype != torch.bool or not logits.ndim or sets.shape[-logits.ndim :] != logits.shape:
         raise ValueError(

@@ -10,9 +10,10 @@ from torch import Tensor
 from tacp_torch.ops.placement import constant, full_precision, may_read
 from tacp_torch.scaling.fitting import fit_coefficients, usable_rows
 from tacp_torch.support.arguments import PerClass, integer, per_class
+from tacp_torch.support.headings import Names, check_one_order, headings_of, names_among
 from tacp_torch.support.inputs import as_labelled_rows, as_tensor, look_like_probs, working_dtype
 from tacp_torch.support.messages import Argument, Message
-from tacp_torch.support.part import Part
+from tacp_torch.support.part import Part, indexes_given, note_index
 from tacp_torch.support.warning import warn
 
 
@@ -72,10 +73,12 @@ class ClassScaling(Part):
         Rows with a negative label, a NaN or a masked true label are left out. It never waits for the device, so
         values are checked on the CPU only. It keeps to `memory_budget`, but needs room for about 50 numbers per class.
         """
+        headings = _checked_headings(self, logits)
         logits, labels, _ = as_labelled_rows(logits, labels, -1, self.num_classes)
         if may_read(logits, may_wait=False):
             _check_rows(logits, labels)
         self._store(self.fitted_on(logits, labels))
+        note_index(self, "the rows that fitted the scaling", headings)
         return self
 
     @torch.no_grad()
@@ -102,6 +105,7 @@ class ClassScaling(Part):
         if not self.is_fitted:
             raise RuntimeError("This ClassScaling is not fitted. Call `fit(logits, labels)` on held-out rows first.")
         if not isinstance(logits, Tensor):
+            _checked_headings(self, logits)
             logits = as_tensor("logits", logits)
         if logits.ndim == 0 or logits.shape[-1] != self.num_classes:
             raise ValueError(
@@ -127,6 +131,12 @@ class ClassScaling(Part):
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__({name: value for name, value in state.items() if name != "coefficients"})
         self._store(state["coefficients"])
+
+
+def _checked_headings(scaling: ClassScaling, logits: Any) -> Names:
+    headings = names_among(headings_of(logits))
+    check_one_order({**indexes_given(scaling), "`logits`": headings})
+    return headings
 
 
 def rescaled(logits: Tensor, floor: Tensor, slope: Tensor, offset: Tensor) -> Tensor:

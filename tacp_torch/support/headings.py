@@ -10,6 +10,7 @@ from typing import Any
 
 from tacp_torch.support.class_names import misplaced, without_common_words
 from tacp_torch.support.messages import ConformalError
+from tacp_torch.support.warning import warn
 
 Names = Sequence[str] | None
 
@@ -59,6 +60,18 @@ def check_one_order(lists: Mapping[str, Names]) -> None:
                     "Put both in the order of the model's outputs, as `frame[names]` and `series[names]` do.",
                     kind="class-order",
                 )
+
+
+def warn_of_shuffled_numbers(headings: Names) -> None:
+    """For a reader who knows the classes by position alone. Folders that were sorted as text give such headings too."""
+    names = names_among(headings)
+    if names is None or set(names) != set(map(str, range(len(names)))):
+        return
+    warn(
+        "The columns of `logits` are numbered in another order than 0, 1, 2, ..., and were read by position.",
+        "If the numbers are the classes, sort the columns. If not, give the predictor its `class_names`.",
+        kind="class-order",
+    )
 
 
 def only_count(names: Sequence[str]) -> bool:

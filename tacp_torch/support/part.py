@@ -180,6 +180,12 @@ def hidden_options(part: Part) -> dict[str, Any]:
     return {name: getattr(part, name) for name in part._mutable if name not in part._arguments}
 
 
+def note_index(part: Part, what: str, headings: Names) -> None:
+    """Remember the class names that came with an argument of `part`, for `indexes_given`."""
+    if (names := names_among(headings)) is not None:
+        vars(part)["_indexed"] = {**part._indexed, what: names}
+
+
 def indexes_given(module: nn.Module) -> dict[str, Names]:
     """The class names that came with the arguments of `module` and its parts, by the words that cite each."""
     parts = (part for part in module.modules() if isinstance(part, Part))
@@ -279,8 +285,8 @@ def _recording(init: Callable[..., None]) -> Callable[..., None]:
                 recorded[name] = value
         self.__dict__["_arguments"] = {name: _plain(value) for name, value in recorded.items()}
         for name, value in recorded.items():
-            if hasattr(value, "tolist") and (names := names_among(headings_of(value))) is not None:
-                self.__dict__["_indexed"] = {**self._indexed, f"the `{name}` of {type(self).__name__}": names}
+            if hasattr(value, "tolist"):
+                note_index(self, f"the `{name}` of {type(self).__name__}", headings_of(value))
 
     return wrapper
 

@@ -113,6 +113,13 @@ SPLITS = tacp.random_splits(400, trials=2)
         lambda: tacp.run_trials(lac(), FRAME, Y, SPLITS, class_counts=BY_NAME),
         lambda: tacp.compare(FRAME, Y, class_counts=BY_NAME),
         lambda: tacp.audit(lac().calibrate(FRAME, Y), SORTED, Y),
+        lambda: tacp.ClassScaling(BY_NAME).fit(FRAME, Y),
+        lambda: tacp.ClassScaling(COUNTS).fit(FRAME, Y)(SORTED),
+        lambda: lac(scaling=tacp.ClassScaling(COUNTS).fit(FRAME, Y)).calibrate(SORTED, Y),
+        lambda: tacp.label_lists(SORTED > 0, SORTED, class_names=NAMES),
+        lambda: pickle.loads(pickle.dumps(tacp.for_long_tail(BY_NAME, validate_args=False).calibrate(DATA.logits, Y)))(
+            FRAME
+        ),
         lambda: tacp.estimate_prior(FRAME, Y, SORTED),
     ],
 )
@@ -175,3 +182,13 @@ def test_groups_and_a_head_may_be_indexed_by_rising_class_numbers(index):
     head = pd.Series([True, True, False, False], index)
     assert tacp.PartitionWise(head).head.tolist() == head.tolist()
     tacp.run_trials(lac(), DATA.logits, Y, SPLITS, head=head)
+
+
+@pytest.mark.filterwarnings("error::tacp_torch.ConformalWarning")
+def test_shuffled_numbers_are_read_by_position_aloud_unless_they_are_the_names():
+    frame = pd.DataFrame(DATA.logits.numpy(), columns=[1, 0, 2, 3])
+    predictor = lac().calibrate(DATA.logits, Y)
+    with pytest.warns(tacp.ConformalWarning, match="read by position"):
+        predictor(frame)
+    predictor.class_names = frame.columns
+    assert torch.equal(predictor(frame), predictor(DATA.logits))
