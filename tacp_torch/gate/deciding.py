@@ -50,30 +50,25 @@ def exceed(values: Tensor, threshold: Tensor, are_probs: bool) -> Tensor:
 
 
 class Shortcut:
-    """`exceed` in a third of its operations, for a threshold that was read beforehand and that a softmax can hold."""
+    """`exceed` on logits in a third of its operations, for a threshold that was read beforehand."""
 
-    def __init__(self, limits: Tensor, are_probs: bool) -> None:
-        self.seal, self.are_probs, self.threshold = Seal(limits), are_probs, float(limits[0])
-        self._odds = limits[0].exp()
+    def __init__(self, limits: Tensor) -> None:
+        self.seal, self.threshold = Seal(limits), float(limits[0])
         self._least_top = limits[0].sigmoid()
         self._most_others = 1 / (1 + math.exp(self.threshold))
         self._twice = limits.new_full((), 2 * self._most_others)
 
-    def exceed(self, values: Tensor) -> Tensor:
-        if self.are_probs:  # which need not sum to 1 exactly
-            top = values.amax(-1, keepdim=True)
-            bound = top / self._odds
-            return values.minimum(bound).sum(-1) < top.minimum(bound).add_(bound).view(-1)
+    def exceed(self, logits: Tensor) -> Tensor:
         if self.threshold < 1:  # only nearer to 1 does a probability lose the digits that matter
-            return values.softmax(-1).amax(-1).gt(self._least_top)
-        return values.softmax(-1).clamp_max_(self._most_others).sum(-1).lt(self._twice)
+            return logits.softmax(-1).amax(-1).gt(self._least_top)
+        return logits.softmax(-1).clamp_max_(self._most_others).sum(-1).lt(self._twice)
 
 
 def shortcut_for(limits: Tensor, are_probs: bool) -> Shortcut | None:
-    """This waits for the device."""
-    if not limits.numel() or not may_read(limits, may_wait=True) or not abs(float(limits[0])) < -NEGLIGIBLE:
+    """For a threshold that a softmax can hold. This waits for the device."""
+    if are_probs or not limits.numel() or not may_read(limits, may_wait=True):
         return None
-    return Shortcut(limits, are_probs)
+    return Shortcut(limits) if abs(float(limits[0])) < -NEGLIGIBLE else None
 
 
 def decide(values: Tensor, limits: Tensor, shortcut: Shortcut | None, are_probs: bool, validate: bool) -> Tensor:
