@@ -26,13 +26,14 @@ def certainty(are_probs: bool) -> float:
 
 
 class Odds(NamedTuple):
-    """What is kept of N labelled rows. Each field is `[N]`, on the CPU."""
+    """What is kept of N labelled rows. Each tensor is `[N]`, on the CPU."""
 
     log_odds: Tensor
     lead: Tensor  # of the top logit over the second
     size: Tensor  # of the top logit
     hit: Tensor  # whether the first of the top labels is the true one
     labels: Tensor  # K for an unknown class
+    num_classes: int
 
 
 class WorstCase(NamedTuple):
@@ -61,10 +62,10 @@ def odds_of(values: Tensor, labels: Tensor, rows: Tensor, are_probs: bool) -> Od
         found[0, part].masked_fill_(unusable, -_CERTAIN_LOGITS)
         hit[part] = (top_class[:, 0] == labels[part]) & ~unusable
     log_odds, lead, size = found.cpu()
-    odds = Odds(log_odds.clamp(max=2 * certainty(are_probs)), lead, size, hit.cpu(), labels.cpu())
-    order = (2 * odds.labels + odds.hit).argsort()
-    order = order[odds.log_odds[order].argsort(stable=True)]
-    return Odds._make(field[order] for field in odds)
+    log_odds, hit, labels = log_odds.clamp(max=2 * certainty(are_probs)), hit.cpu(), labels.cpu()
+    order = (2 * labels + hit).argsort()
+    order = order[log_odds[order].argsort(stable=True)]
+    return Odds(log_odds[order], lead[order], size[order], hit[order], labels[order], values.shape[-1])
 
 
 def _measure(logits: Tensor, top_class: Tensor) -> Tensor:
@@ -81,10 +82,11 @@ def worst_case(odds: Odds, are_probs: bool, precision: torch.dtype = torch.float
     """The rows of `odds`, if their logits and a decision's arithmetic are rounded to `precision`."""
     if precision == torch.float16:  # half a step for each logit, and for each operation on them
         margin = 2**-10 * (1.5 * odds.size + 2 * odds.log_odds.abs() + 16)
-    else:  # a few steps for the logits, which vary with the batch, and many for a long sum
+    else:  # a few steps for the logits, which vary with the batch, and many for the operations on them
         margin = 2**-21 * odds.size + 2**-16 * (odds.log_odds.abs() + 4)
     most = certainty(are_probs)
     wrong = ~odds.hit | (odds.lead <= margin)
+    margin += 2**-23 * odds.num_classes  # a softmax adds its terms one by one, and equal ones all round the same way
     above = (odds.log_odds + margin).clamp(max=most)
     lowered = (odds.log_odds - margin).clamp(max=most)
     below = (odds.log_odds - 2 * margin).clamp(max=most * (1 - 2**-8))
