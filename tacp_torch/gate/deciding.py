@@ -10,11 +10,8 @@ from tacp_torch.ops.memory import chunks, is_small
 from tacp_torch.ops.placement import can_check, in_export, in_graph, may_read
 from tacp_torch.ops.rows import broken
 from tacp_torch.ops.seal import Seal
-from tacp_torch.support.inputs import check_values, look_like_probs, not_probabilities, working_dtype
-from tacp_torch.support.messages import Argument, Message
-from tacp_torch.support.warning import warn
+from tacp_torch.support.inputs import check_values, not_probabilities, warn_if_served_probs, working_dtype
 
-_FEWEST_ENTRIES = 6  # fewer logits can look like probabilities by chance
 _BYTES = 16  # that a decision needs for each logit
 
 
@@ -109,13 +106,4 @@ def _check(values: Tensor, are_probs: bool, shortcut: Shortcut | None) -> None:
         if shortcut is not None and overwritten is not None and overwritten.any():
             shortcut.seal.is_broken = True
     elif not are_probs and 0 <= tops <= 1.01 * values.shape[0]:
-        _warn_if_probabilities(values)
-
-
-def _warn_if_probabilities(logits: Tensor) -> None:
-    if logits.numel() >= _FEWEST_ENTRIES and look_like_probs(logits):
-        cause = Message(
-            "Every row of ", Argument("logits"), " is non-negative and sums to 1, but the gate takes logits."
-        )
-        remedy = "If it was calibrated on logits, pass logits: a second softmax voids the guarantee."
-        warn(cause, remedy, kind="probabilities")
+        warn_if_served_probs(values, "the gate")

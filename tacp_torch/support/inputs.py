@@ -22,6 +22,7 @@ _TWO_COLUMNS = (
     "logits z of shape [N], or `torch.stack([1 - z, z], -1)` for probabilities."
 )
 _SUM_TOLERANCE = 0.05  # loose enough for probabilities in bfloat16, or printed with few decimals
+_FEWEST_ENTRIES = 6  # fewer logits can look like probabilities by chance
 
 
 def as_tensor(name: str, value: Any) -> Tensor:
@@ -281,6 +282,16 @@ def sums_to_one(values: Tensor) -> Tensor:
 def look_like_probs(values: Tensor) -> bool:
     """Whether all rows are non-negative and sum to 1. For logits, the first row settles it."""
     return all(sums_to_one(some).all() for some in (values[:1], values))
+
+
+def warn_if_served_probs(logits: Tensor, taker: str) -> None:
+    """For new rows, whose `taker` was calibrated already."""
+    if logits.numel() >= _FEWEST_ENTRIES and look_like_probs(logits):
+        warn(
+            Message("Every row of ", Argument("logits"), f" is non-negative and sums to 1, but {taker} takes logits."),
+            "If it was calibrated on logits, pass logits: a second softmax voids the guarantee.",
+            kind="probabilities",
+        )
 
 
 def warn_of_probs() -> None:

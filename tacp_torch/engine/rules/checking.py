@@ -7,12 +7,8 @@ from torch import Tensor
 from tacp_torch.engine.rules.rule import Batch
 from tacp_torch.engine.rules.wrappers import locate
 from tacp_torch.ops.seal import Seal
-from tacp_torch.support.inputs import check_draws, check_values, look_like_probs, not_probabilities
-from tacp_torch.support.messages import Argument, Message
+from tacp_torch.support.inputs import check_draws, check_values, not_probabilities, warn_if_served_probs
 from tacp_torch.support.rowwise import bad_weights, check_row_weights
-from tacp_torch.support.warning import warn
-
-_FEWEST_ENTRIES = 6  # fewer logits can look like probabilities by chance
 
 
 def check_batch(batch: Batch, group_ids: Tensor | None, seal: Seal) -> bool:
@@ -27,7 +23,7 @@ def check_batch(batch: Batch, group_ids: Tensor | None, seal: Seal) -> bool:
     tops = float(total)
     if math.isfinite(tops):
         if not batch.are_probs and 0 <= tops <= 1.01 * values.shape[0]:
-            _warn_if_probabilities(values)
+            warn_if_served_probs(values, "this predictor")
         return True
 
     check_values(values, batch.are_probs)
@@ -50,17 +46,6 @@ def _other_suspects(batch: Batch, group_ids: Tensor | None, overwritten: Tensor 
     if group_ids is not None:
         suspects.append(locate(group_ids, batch.groups)[1])
     return suspects
-
-
-def _warn_if_probabilities(logits: Tensor) -> None:
-    if logits.numel() >= _FEWEST_ENTRIES and look_like_probs(logits):
-        warn(
-            Message(
-                "Every row of ", Argument("logits"), " is non-negative and sums to 1, but this predictor takes logits."
-            ),
-            "If it was calibrated on logits, pass logits: a second softmax voids the guarantee.",
-            kind="probabilities",
-        )
 
 
 def _check_groups(groups: Tensor | None, group_ids: Tensor | None) -> None:
