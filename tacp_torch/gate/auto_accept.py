@@ -128,7 +128,7 @@ class AutoAccept(Part):
     ) -> "AutoAccept":
         """Set the threshold on `logits` `[N, K]` and `labels` `[N]`, and return the gate.
 
-        The rows may be those that calibrate a predictor.
+        The rows may be those that calibrate a predictor. Some 50 bytes for each are extra to the `memory_budget`.
 
         Args:
             generator: Seeds the choice of the rows that are set aside, in place of `seed`.
@@ -142,18 +142,20 @@ class AutoAccept(Part):
         if self.validate_args:
             check_rows(data, are_probs)
         odds = odds_of(data.values, data.labels, data.rows, are_probs)
-        terms = terms_of(self, classes, seed_from(generator, self.seed))
-        limits = thresholds_for(terms, odds)
-
-        counts = odds.labels.bincount(minlength=classes + 1)
-        accepted = (odds.log_odds > limits[0]).sum()
         if self.validate_args:
             warn_of_misreading(data, odds, are_probs)
             self._warn_of_idle_groups()
+        device = data.values.device
+        del data  # its numbers for each row, and any copy of the logits
+
+        terms = terms_of(self, classes, seed_from(generator, self.seed))
+        limits = thresholds_for(terms, odds)
+        counts = odds.labels.bincount(minlength=classes + 1)
+        accepted = (odds.log_odds > limits[0]).count_nonzero()
         if limits[0] == math.inf:
             warn(shortfall(terms, odds, bands_of_gate(self, classes).names))
         state = {"limits": limits, "class_rows": counts[:-1], "tally": torch.stack([counts[-1], accepted])}
-        self._keep(state, data.values.device)
+        self._keep(state, device)
         self.notes = Notes(headings=headings)
         return self
 

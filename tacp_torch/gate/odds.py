@@ -8,6 +8,7 @@ threshold passes on those terms keeps its promise under any rounding, and is ser
 import math
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -32,7 +33,7 @@ class Odds(NamedTuple):
     lead: Tensor  # of the top logit over the second
     size: Tensor  # of the top logit
     hit: Tensor  # whether the first of the top labels is the true one
-    labels: Tensor  # K for an unknown class
+    labels: Tensor  # int32, and K for an unknown class
     num_classes: int
 
 
@@ -62,10 +63,12 @@ def odds_of(values: Tensor, labels: Tensor, rows: Tensor, are_probs: bool) -> Od
         found[0, part].masked_fill_(unusable, -_CERTAIN_LOGITS)
         hit[part] = (top_class[:, 0] == labels[part]) & ~unusable
     log_odds, lead, size = found.cpu()
-    log_odds, hit, labels = log_odds.clamp(max=2 * certainty(are_probs)), hit.cpu(), labels.cpu()
-    order = (2 * labels + hit).argsort()
-    order = order[log_odds[order].argsort(stable=True)]
-    return Odds(log_odds[order], lead[order], size[order], hit[order], labels[order], values.shape[-1])
+    log_odds.clamp_(max=2 * certainty(are_probs))
+    hit, labels = hit.cpu(), labels.to("cpu", torch.int32, copy=True)
+    order = torch.from_numpy(np.lexsort([hit.numpy(), labels.numpy(), log_odds.numpy()]))  # the last key comes first
+    for field in (log_odds, lead, size, hit, labels):
+        field.copy_(field[order])  # one at a time, to save memory
+    return Odds(log_odds, lead, size, hit, labels, values.shape[-1])
 
 
 def _measure(logits: Tensor, top_class: Tensor) -> Tensor:
@@ -87,7 +90,7 @@ def worst_case(odds: Odds, are_probs: bool, precision: torch.dtype = torch.float
     most = certainty(are_probs)
     wrong = ~odds.hit | (odds.lead <= margin)
     margin += 2**-23 * odds.num_classes  # a softmax adds its terms one by one, and equal ones all round the same way
-    above = (odds.log_odds + margin).clamp(max=most)
-    lowered = (odds.log_odds - margin).clamp(max=most)
-    below = (odds.log_odds - 2 * margin).clamp(max=most * (1 - 2**-8))
+    above = (odds.log_odds + margin).clamp_(max=most)
+    lowered = (odds.log_odds - margin).clamp_(max=most)
+    below = (odds.log_odds - 2 * margin).clamp_(max=most * (1 - 2**-8))
     return WorstCase(wrong, torch.where(wrong, above, lowered), below, above)

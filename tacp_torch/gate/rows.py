@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -9,7 +10,6 @@ from tacp_torch.engine.diagnostics.agreement import misfit
 from tacp_torch.engine.diagnostics.numbering import misnumbered
 from tacp_torch.engine.fitting.sample import rows_to_inspect, rows_to_keep
 from tacp_torch.gate.odds import Odds
-from tacp_torch.ops.draws import Stream, keys
 from tacp_torch.ops.memory import chunks
 from tacp_torch.support.inputs import (
     as_labelled_rows,
@@ -45,8 +45,8 @@ def as_labelled(
     check_special_labels(ignore_index, unknown_index)
     values, labels, _ = as_labelled_rows(logits, labels, class_dim, num_classes)
     classes = values.shape[-1]
-    rows = torch.arange(len(labels), device=labels.device)[labelled_rows(labels, ignore_index)]
-    labels = labels[rows]
+    kept = labelled_rows(labels, ignore_index)
+    rows, labels = torch.arange(len(labels), device=labels.device)[kept], labels[kept]
     if not len(rows):
         raise ValueError("There are no labelled rows. Pass `logits` with at least one row that is not ignored.")
     if unknown_index is None:
@@ -73,7 +73,7 @@ def warn_of_misreading(data: Labelled, odds: Odds, are_probs: bool) -> None:
     classes = data.values.shape[-1]
     known = (data.labels < classes).nonzero()[:, 0]
     size = min(rows_to_keep(classes), len(known))
-    more = known[keys(known, 0, Stream.SAMPLE).topk(size).indices]
+    more = known[np.random.default_rng(0).choice(len(known), size, replace=False)]
     values, labels, some = data.values[data.rows[more]], data.labels[more], slice(rows_to_inspect(classes))
     if not are_probs and size and look_like_probs(values):
         warn_of_probs()

@@ -10,14 +10,16 @@ from torch.nn.functional import pad
 
 from tacp_torch.gate.binomial import chance_of_at_most
 from tacp_torch.gate.odds import Odds, WorstCase, worst_case
+from tacp_torch.ops.counting import count_by
 from tacp_torch.ops.draws import Seed, Stream, keys
-from tacp_torch.ops.sorting import argsort
+from tacp_torch.ops.memory import chunks
 from tacp_torch.quantiles.order import OrderStatistics, conformal_index
 
 ASIDE = 100
 """The rows that give the candidates for `error`, and so cannot test them."""
 STARTS = (3, 6, 12, 25)
 """The candidates that get a share of the risk of their own, counted from 1."""
+_BYTES = 64  # that hashing or counting needs for each row of a trial
 
 
 class Terms(NamedTuple):
@@ -73,10 +75,15 @@ def floor_for_lost(terms: Terms, odds: Odds, rows: WorstCase, mask: Tensor) -> T
     """`[T]`: the largest of the groups' conformal quantiles, or −∞ without that promise."""
     if terms.lost is None:
         return rows.log_odds.new_full((len(mask),), -math.inf)
-    scores = rows.log_odds.masked_fill(~rows.wrong, -math.inf)
-    ordered = OrderStatistics(scores, mask, terms.groups_of(odds.labels), terms.num_groups + 1)
-    quantiles = ordered.kth(conformal_index(ordered.counts, terms.lost))
-    return quantiles[:, :-1].amax(-1)
+    sizes = count_by(mask, terms.groups_of(odds.labels), terms.num_groups + 1)
+    k = conformal_index(sizes, terms.lost)
+    quantiles = rows.log_odds.new_full(k.shape, -math.inf)
+    if rows.wrong.any():  # only these need sorting, since the others come first with −∞
+        groups = terms.groups_of(odds.labels[rows.wrong])
+        ordered = OrderStatistics(rows.log_odds[rows.wrong], mask[:, rows.wrong], groups, terms.num_groups + 1)
+        among_wrong = k - (sizes - ordered.counts)
+        quantiles = ordered.kth(among_wrong).masked_fill(among_wrong < 1, -math.inf)
+    return quantiles.masked_fill(k > sizes, math.inf)[:, :-1].amax(-1)
 
 
 def unless_idle(floor: Tensor, rows: WorstCase, mask: Tensor) -> Tensor:
@@ -92,10 +99,26 @@ def set_aside(odds: Odds, mask: Tensor, seed: Seed) -> Tensor:
     sorted them. So it is of the row's place in the order of `odds_of`, and of its label and whether it is right. The
     seed is mixed with those of all rows, or else everyone would set the same places aside.
     """
-    contents = 2 * odds.labels + odds.hit
-    whole = (keys(contents, seed, Stream.GATE) * mask).sum(-1, keepdim=True)
-    drawn = keys((contents << 32) + mask.cumsum(-1), whole, Stream.GATE)
-    return drawn.masked_fill(~mask, 2**32).topk(ASIDE, largest=False).indices
+    parts = _parts(mask)
+    contents = odds.labels.mul(2).add_(odds.hit)
+    whole = mask.new_zeros(len(mask), 1, dtype=torch.long)
+    for part in parts:
+        whole += (keys(contents[part].long(), seed, Stream.GATE) * mask[:, part]).sum(-1, keepdim=True)
+
+    least, places, before = [], [], torch.zeros_like(whole)
+    for part in parts:
+        numbers = before + mask[:, part].cumsum(-1)
+        drawn = keys((contents[part].long() << 32) + numbers, whole, Stream.GATE).masked_fill(~mask[:, part], 2**32)
+        found = drawn.topk(min(ASIDE, drawn.shape[-1]), largest=False)
+        least.append(found.values)
+        places.append(found.indices + part.start)
+        before = numbers[:, -1:]
+    return torch.cat(places, -1).gather(-1, torch.cat(least, -1).topk(ASIDE, largest=False).indices)
+
+
+def _parts(mask: Tensor) -> list[slice]:
+    """Over the rows of all trials."""
+    return chunks(mask.shape[-1], _BYTES * len(mask), mask)
 
 
 def candidates_of(odds: Odds, rows: WorstCase, mask: Tensor, seed: Seed) -> Candidates:
@@ -104,14 +127,14 @@ def candidates_of(odds: Odds, rows: WorstCase, mask: Tensor, seed: Seed) -> Cand
         return Candidates(torch.full_like(none, math.inf, dtype=torch.float32), none, none)
     aside = set_aside(odds, mask, seed)
     thresholds = rows.below[aside].sort(descending=True).values
-    order = argsort(-rows.log_odds)
-    above = torch.searchsorted(-rows.log_odds[order], -thresholds)  # the number of rows over each
-    testing = mask.scatter(-1, aside, False)[:, order]
-
-    def count(flags: Tensor) -> Tensor:
-        return pad(flags.cumsum(-1), (1, 0)).gather(-1, above)
-
-    return Candidates(thresholds, count(testing), count(testing & rows.wrong[order]))
+    testing = mask.scatter(-1, aside, False)
+    accepted, wrong = torch.zeros_like(aside), torch.zeros_like(aside)
+    for part in _parts(mask):
+        log_odds = rows.log_odds[part].repeat(len(mask), 1)
+        first = torch.searchsorted(-thresholds, -log_odds, right=True)  # the first candidate that accepts each row
+        accepted += count_by(testing[:, part], first, ASIDE + 1)[:, :ASIDE]
+        wrong += count_by(testing[:, part] & rows.wrong[part], first, ASIDE + 1)[:, :ASIDE]
+    return Candidates(thresholds, accepted.cumsum(-1), wrong.cumsum(-1))
 
 
 def lowest_passed(candidates: Candidates, error: float, confidence: float, floor: Tensor) -> Tensor:

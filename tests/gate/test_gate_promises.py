@@ -12,8 +12,8 @@ from methods import gaussian
 import tacp_torch as tacp
 from tacp_torch.data import example_outputs
 from tacp_torch.gate.binomial import chance_of_at_most
-from tacp_torch.gate.odds import odds_of
-from tacp_torch.gate.thresholds import set_aside
+from tacp_torch.gate.odds import odds_of, worst_case
+from tacp_torch.gate.thresholds import candidates_of, set_aside
 from tacp_torch.quantiles.confidence import confident_indices
 
 pytestmark = pytest.mark.filterwarnings("ignore::tacp_torch.ConformalWarning")
@@ -184,3 +184,23 @@ def test_the_figures_of_an_independent_implementation(pool, request):
         found = found[:, [0, 1, 2 + int(found[:, 2:].mean(0).argmax())]]
         allowed = 3 * found.std(0) / 4 + torch.tensor([0.5, 0.05, 0.05])  # with the table's rounding
         assert ((found.mean(0) - torch.tensor(expected)).abs() <= allowed).all(), (promise.keys(), found.mean(0))
+
+
+@pytest.mark.parametrize("megabytes", [0.005, 0.1])
+def test_trials_and_chunks_count_what_a_plain_count_does(megabytes):
+    logits, labels, _ = gaussian(10, 10, 2, rows=700)
+    odds = odds_of(logits.round(), labels, torch.arange(700), False)
+    rows, masks = worst_case(odds, False), tacp.random_splits(700, trials=3)
+    aside = set_aside(odds, masks, 0)
+    with tacp.memory_budget(megabytes):
+        assert torch.equal(set_aside(odds, masks, 0), aside)
+        found = candidates_of(odds, rows, masks, 0)
+    accepted = (rows.log_odds > found.thresholds[..., None]) & masks.scatter(-1, aside, False)[:, None]
+    assert masks.gather(-1, aside).all()
+    assert torch.equal(found.accepted, accepted.sum(-1))
+    assert torch.equal(found.wrong, (accepted & rows.wrong).sum(-1))
+
+
+@pytest.mark.parametrize(("rows", "expected"), [(8, math.inf), (9, -math.inf)])
+def test_lost_without_a_wrong_row_still_needs_its_rows(rows, expected):
+    assert tacp.AutoAccept(lost=0.1).calibrate(*rows_with([9.0] * rows, [1] * rows)).threshold == expected
