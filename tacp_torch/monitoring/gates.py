@@ -14,10 +14,12 @@ from tacp_torch.monitoring.chance import chance_of_at_least
 from tacp_torch.monitoring.gate_report import GateAudit, GateCheck
 from tacp_torch.ops.memory import chunks
 from tacp_torch.quantiles.order import conformal_index
+from tacp_torch.support.inputs import warn_if_served_probs
 from tacp_torch.support.part import replica
 from tacp_torch.support.warning import warn
 
 _RISK = 0.015  # of a false alarm: once for `error`, and once for all groups' `lost`
+_INSPECTED = 100  # rows, which tell probabilities from logits
 _ACCEPTED = "Wrong among accepted"
 
 
@@ -40,6 +42,8 @@ def audit_gate(
     data = as_labelled(logits, labels, gate.class_dim, gate.num_classes, ignore_index, unknown_index)
     check_columns(gate, logits)
     check_rows(data, gate.inputs == "probs")
+    if gate.inputs == "logits":
+        warn_if_served_probs(data.values[data.rows[:_INSPECTED]], "the gate")
 
     served = replica(gate)  # the user's stays on its device
     served.class_dim, served.validate_args = -1, False  # an ignored row may be broken
