@@ -82,6 +82,8 @@ class GateAudit:
                 "Check that the model's weights, precision, preprocessing and class order are those of calibration. "
                 "If they are, calibrate the gate again on a recent random sample, labelled in full."
             )
+        if not self.accepted and not self.accepted_before:
+            return "The gate accepted nothing in calibration either. Calibrate it on more rows, or promise less."
         if not self.accepted:
             return "No row was accepted. Audit a random sample of all rows, and not only those that went to review."
         return "Nothing. Audit again with the next rows." if self.tested else "Audit more rows."

@@ -17,3 +17,10 @@ def test_an_audit_names_probabilities_that_are_taken_for_logits():
     assert tacp.audit(gate, LOGITS, LABELS).tested
     with pytest.warns(ConformalWarning, match="but the gate takes logits"):
         tacp.audit(gate, LOGITS.softmax(-1), LABELS)
+
+
+def test_the_audit_of_a_gate_that_accepts_nothing_does_not_blame_the_sample():
+    with pytest.warns(ConformalWarning, match="accepts nothing"):
+        gate = AutoAccept(error=0.001).calibrate(LOGITS, LABELS)
+    with pytest.warns(ConformalWarning, match="accepted nothing in calibration either"):
+        tacp.audit(gate, LOGITS, LABELS)
