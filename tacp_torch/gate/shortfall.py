@@ -7,13 +7,14 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from tacp_torch.gate.odds import Odds, WorstCase, worst_case
+from tacp_torch.gate.odds import Odds, WorstCase, certainty, worst_case
 from tacp_torch.gate.thresholds import ASIDE, Terms, candidates_of, floor_for_lost, lowest_passed
 from tacp_torch.quantiles.order import rows_needed
 from tacp_torch.support.messages import Argument, Message
 from tacp_torch.support.warning import ConformalWarning
 
 _SHARES = [thousandths / 1000 for thousandths in range(1, 1000)]  # that may be advised
+_MANY = 0.03  # of the rows, about the least that a gate accepts
 _KIND = "nothing-accepted"
 
 
@@ -22,11 +23,26 @@ def shortfall(terms: Terms, odds: Odds, group_names: Sequence[str]) -> Conformal
     rows, mask = worst_case(odds, terms.are_probs), torch.ones_like(odds.hit)[None]
     floor = floor_for_lost(terms, odds, rows, mask)
     if terms.lost is not None and not (rows.log_odds > floor).any():
-        return _of_lost(terms, odds, rows, group_names)
-    return _of_error(terms, odds, rows, floor)
+        cause, remedy = _of_lost(terms, odds, rows, group_names)
+    else:
+        cause, remedy = _of_error(terms, odds, rows, floor)
+    return ConformalWarning(cause, Message(remedy, _of_certain_rows(odds, terms.are_probs)), kind=_KIND)
 
 
-def _of_lost(terms: Terms, odds: Odds, rows: WorstCase, group_names: Sequence[str]) -> ConformalWarning:
+def _of_certain_rows(odds: Odds, are_probs: bool) -> str:
+    """More rows do not help if the errors hide among rows that tie, as those of naive Bayes do."""
+    most = certainty(are_probs)
+    certain = odds.log_odds >= most
+    share = int(certain.count_nonzero()) / len(certain)
+    if share < _MANY or odds.hit[certain].all():
+        return ""
+    text = f" {share:.0%} of the rows tie as certain, and some of those are wrong."
+    if are_probs:
+        return f"{text} If the model also gives logits or log-probabilities, those may tell them apart."
+    return f"{text} If that is for log-odds above {most:,.0f}, divide all logits by a constant."
+
+
+def _of_lost(terms: Terms, odds: Odds, rows: WorstCase, group_names: Sequence[str]) -> tuple[Message, Message]:
     assert terms.lost is not None
     sizes = terms.groups_of(odds.labels).bincount(minlength=terms.num_groups + 1)[:-1]
     fewest, needed = int(sizes.min()), rows_needed(terms.lost)
@@ -50,10 +66,10 @@ def _of_lost(terms: Terms, odds: Odds, rows: WorstCase, group_names: Sequence[st
     if place < len(_SHARES):
         offer = f" could be had, and by itself accepts {accepted_at(_SHARES[place]):.1%} of these rows. "
         remedy = Message(Argument("lost", _SHARES[place]), offer, remedy)
-    return ConformalWarning(cause, remedy, kind=_KIND)
+    return cause, remedy
 
 
-def _of_error(terms: Terms, odds: Odds, rows: WorstCase, floor: Tensor) -> ConformalWarning:
+def _of_error(terms: Terms, odds: Odds, rows: WorstCase, floor: Tensor) -> tuple[Message, Message]:
     assert terms.error is not None
     candidates = candidates_of(odds, rows, torch.ones_like(odds.hit)[None], terms.seed)
     promise = Message(Argument("error", terms.error), " with ", Argument("confidence", terms.confidence))
@@ -72,4 +88,4 @@ def _of_error(terms: Terms, odds: Odds, rows: WorstCase, floor: Tensor) -> Confo
         remedy = Message(opening, Argument("lost", terms.lost), ". Raise that, or leave out ", Argument("error"), ".")
     else:
         remedy = Message(f"No error could be had. {ASIDE} rows are set aside, and a test takes some hundreds more.")
-    return ConformalWarning(Message(cause, "."), remedy, kind=_KIND)
+    return Message(cause, "."), remedy

@@ -1,7 +1,5 @@
 """What a gate and its audit say of rows that they cannot use as they are."""
 
-import warnings
-
 import pytest
 from methods import gaussian
 
@@ -24,3 +22,19 @@ def test_the_audit_of_a_gate_that_accepts_nothing_does_not_blame_the_sample():
         gate = AutoAccept(error=0.001).calibrate(LOGITS, LABELS)
     with pytest.warns(ConformalWarning, match="accepted nothing in calibration either"):
         tacp.audit(gate, LOGITS, LABELS)
+
+
+@pytest.mark.parametrize("promise", [{"error": 0.05}, {"lost": 0.02}])
+def test_rows_that_tie_as_certain_are_named_with_a_remedy_that_works(promise):
+    sure = LOGITS.double() * 500
+    with pytest.warns(ConformalWarning, match="tie as certain.*log-probabilities"):
+        AutoAccept(**promise, inputs="probs").calibrate(sure.softmax(-1), LABELS)
+    with pytest.warns(ConformalWarning, match="tie as certain.*divide all logits"):
+        AutoAccept(**promise).calibrate(sure * 1000, LABELS)
+    assert AutoAccept(**promise).calibrate(sure.log_softmax(-1), LABELS)(sure).float().mean() > 0.3
+
+
+def test_no_ties_are_blamed_where_there_are_none():
+    with pytest.warns(ConformalWarning) as caught:
+        AutoAccept(error=0.001).calibrate(LOGITS, LABELS)
+    assert ["certain" in str(each.message) for each in caught] == [False]
