@@ -18,7 +18,6 @@ from tacp_torch.support.inputs import (
     check_values,
     labelled_rows,
     look_like_probs,
-    warn_of_probs,
 )
 from tacp_torch.support.messages import Argument, ConformalError, Message
 from tacp_torch.support.warning import warn
@@ -50,7 +49,7 @@ def as_labelled(
     if not len(rows):
         raise ValueError("There are no labelled rows. Pass `logits` with at least one row that is not ignored.")
     if unknown_index is None:
-        check_labels(labels, classes, rows)
+        check_labels(labels, classes, rows, taker="gate")
         return Labelled(values, rows, labels)
 
     if 0 <= unknown_index < classes:
@@ -58,7 +57,7 @@ def as_labelled(
         remedy = "Give the rows of classes that it lacks another label, such as -1."
         raise ConformalError(cause, remedy, kind="unknown-is-a-class")
     unknown = labels == unknown_index
-    check_labels(labels.masked_fill(unknown, 0), classes, rows)
+    check_labels(labels.masked_fill(unknown, 0), classes, rows, taker="gate")
     return Labelled(values, rows, labels.masked_fill(unknown, classes))
 
 
@@ -76,7 +75,9 @@ def warn_of_misreading(data: Labelled, odds: Odds, are_probs: bool) -> None:
     more = known[np.random.default_rng(0).choice(len(known), size, replace=False)]
     values, labels, some = data.values[data.rows[more]], data.labels[more], slice(rows_to_inspect(classes))
     if not are_probs and size and look_like_probs(values):
-        warn_of_probs()
+        cause = Message("Every row of ", Argument("logits"), " is non-negative and sums to 1.")
+        remedy = Message("If they are probabilities, pass ", Argument("inputs", "probs"), ".")
+        warn(cause, Message(remedy, " A second softmax keeps the promises, but may accept less."), kind="probabilities")
     finding = misfit(values[some], labels[some], are_probs, int(odds.hit.sum()) / max(len(known), 1))
     finding = finding or misnumbered(values, labels, are_probs)
     if finding is not None:

@@ -227,7 +227,9 @@ def cited(row: int, numbers: Tensor | None) -> int:
     return row if numbers is None else int(numbers[row])
 
 
-def check_labels(labels: Tensor, num_classes: int, numbers: Tensor | None = None, prefix: str = "") -> None:
+def check_labels(
+    labels: Tensor, num_classes: int, numbers: Tensor | None = None, prefix: str = "", taker: str = "predictor"
+) -> None:
     outside = (labels < 0) | (labels >= num_classes)
     if outside.any():
         row = int(outside.nonzero()[0])
@@ -237,7 +239,7 @@ def check_labels(labels: Tensor, num_classes: int, numbers: Tensor | None = None
             remedy = f"They seem to be numbered from 1. If so, number the classes from 0: pass `{prefix}labels - 1`."
         raise ValueError(
             f"`{prefix}labels` must lie in 0 to {num_classes - 1}, but row {cited(row, numbers)} has {label}. "
-            f"{remedy} If it marks classes that the model lacks, give the predictor `unknown_index={label}`."
+            f"{remedy} If it marks classes that the model lacks, give the {taker} `unknown_index={label}`."
         )
 
 

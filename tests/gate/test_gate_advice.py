@@ -38,3 +38,10 @@ def test_no_ties_are_blamed_where_there_are_none():
     with pytest.warns(ConformalWarning) as caught:
         AutoAccept(error=0.001).calibrate(LOGITS, LABELS)
     assert ["certain" in str(each.message) for each in caught] == [False]
+
+
+def test_messages_speak_of_the_gate_and_not_of_a_predictors_sets():
+    with pytest.raises(ValueError, match="give the gate `unknown_index=-1`"):
+        AutoAccept(error=0.1).calibrate(LOGITS, LABELS.where(LABELS != 2, -1))
+    with pytest.warns(ConformalWarning, match="keeps the promises"):
+        AutoAccept(error=0.1).calibrate(LOGITS.softmax(-1), LABELS)
