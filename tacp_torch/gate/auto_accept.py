@@ -41,13 +41,15 @@ class AutoAccept(Part):
     and the candidates lie a little below their log-odds, falling. Each is tested on the other rows, by the binomial
     probability of so few errors among those above it. The 3rd, 6th, 12th and 25th each get a quarter of
     1 − `confidence`. One that passes hands its level on to the next. The lowest that passed, and that `lost` allows,
-    is taken. Such a gate rarely accepts under 3% of rows, however many calibrate it.
+    is taken. Such a gate rarely accepts under 3% of rows, however many calibrate it. Even a model that is never
+    wrong needs about 16/`error` rows, since the 25th candidate is tested on a quarter of them.
 
     For `lost` it is the largest of the groups' conformal quantiles, of a score that is the log-odds for a wrong row
     and −∞ for a right one. So each group needs ⌈1/`lost`⌉ − 1 rows. Beside a predictor that covers each group at 1 − α,
     a group's rows are answered wrongly, or reviewed without their label, at most α + `lost` of the time.
 
     Calibration allows for the worst that rounding can do to each row, and counts a tie for the top label as wrong.
+    A cast to half precision is coarser, and can move all rows that tie, so calibrate in the dtype that is served.
 
     Args:
         error: With `confidence`, at most this share of the accepted rows are wrong.
