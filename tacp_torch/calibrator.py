@@ -22,7 +22,6 @@ from tacp_torch.predictor import (
     ConformalPredictor,
     calibrate_predictor,
     calibration_of,
-    checked_headings,
     method_of,
     warn_of_picked_labels,
 )
@@ -31,6 +30,7 @@ from tacp_torch.support.class_names import checked_names
 from tacp_torch.support.headings import Names, check_one_order
 from tacp_torch.support.inputs import check_special_labels, labelled_rows
 from tacp_torch.support.messages import Argument, ConformalError, Message
+from tacp_torch.support.named_columns import checked_headings
 from tacp_torch.support.part import moved_to, replica
 from tacp_torch.support.rowwise import check_given
 

@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, ClassVar, Literal
 
@@ -39,7 +39,7 @@ from tacp_torch.scaling import ClassScaling
 from tacp_torch.scores import PAS, Score
 from tacp_torch.support.arguments import PerClass, integer, miscoverage, number, one_of
 from tacp_torch.support.class_names import checked_names
-from tacp_torch.support.headings import Names, check_one_order, headings_of, names_among, warn_of_shuffled_numbers
+from tacp_torch.support.headings import Names, check_one_order, names_among
 from tacp_torch.support.inputs import (
     as_mask,
     as_rows,
@@ -49,6 +49,7 @@ from tacp_torch.support.inputs import (
     labelled_rows,
 )
 from tacp_torch.support.messages import Message
+from tacp_torch.support.named_columns import check_new_columns, checked_headings, headings_to_keep
 from tacp_torch.support.part import Part, indexes_given, moved_to, override_argument, replica
 from tacp_torch.support.warning import warn
 
@@ -489,22 +490,9 @@ def _bind(predictor: ConformalPredictor) -> None:
     predictor.calibration.bind(method_of(predictor, grid), Description(predictor, grid.names))
 
 
-def checked_headings(predictor: ConformalPredictor, logits: Any, others: Mapping[str, Names] | None = None) -> Names:
-    """The headings of `logits`, if they are a data frame. They must follow all names that the predictor was given."""
-    headings = headings_of(logits, predictor.class_dim)
-    if headings is not None or others is not None:
-        given = {"`class_names`": predictor.class_names, **indexes_given(predictor), **(others or {})}
-        check_one_order({**given, "`logits`": names_among(headings)})
-    return headings
-
-
 def as_logits(predictor: ConformalPredictor, logits: Any) -> Tensor:
-    """New rows as a tensor. A data frame must also have its columns in the order of calibration."""
     if not isinstance(logits, Tensor):
-        headings = checked_headings(predictor, logits)
-        check_one_order({"the calibration rows": predictor.calibration.notes.headings, "`logits`": headings})
-        if predictor.validate_args and predictor.class_names is None and predictor.calibration.notes.headings is None:
-            warn_of_shuffled_numbers(headings)
+        check_new_columns(predictor, predictor.calibration.notes.headings, logits)
     return as_tensor("logits", logits)
 
 
@@ -549,9 +537,7 @@ def calibrate_predictor(
         mask = torch.ones_like(data.ids, dtype=torch.bool)[None]
     calibration = calibrate(method, *with_scaling(method, data, mask))
     summary = None if batched else row_summary(data, mask[0], calibration.group_ids, method.are_probs)
-    if names_among(headings) is None:  # the index of any counts is not saved with them
-        headings = next(iter(indexes_given(predictor).values()), headings)
-    predictor.calibration.keep(calibration, batched, Notes(summary, headings))
+    predictor.calibration.keep(calibration, batched, Notes(summary, headings_to_keep(predictor, headings)))
 
 
 def warn_of_picked_labels(predictor: ConformalPredictor, data: CalibrationScores) -> None:

@@ -24,9 +24,10 @@ from tacp_torch.quantiles.grouped import Groups, as_class_groups
 from tacp_torch.saving import save
 from tacp_torch.support.arguments import integer, number, one_of
 from tacp_torch.support.class_names import checked_names
-from tacp_torch.support.headings import Names, check_one_order, headings_of, names_among
+from tacp_torch.support.headings import check_one_order
 from tacp_torch.support.inputs import as_rows, as_tensor
 from tacp_torch.support.messages import Argument, ConformalError, Message
+from tacp_torch.support.named_columns import check_new_columns, checked_headings, headings_to_keep
 from tacp_torch.support.part import Part, brief, indexes_given
 from tacp_torch.support.warning import warn
 
@@ -140,7 +141,7 @@ class AutoAccept(Part):
         data = as_labelled(logits, labels, self.class_dim, built_for, ignore_index, self.unknown_index)
         classes, are_probs = data.values.shape[-1], self.inputs == "probs"
         checked_names(self.class_names, classes)
-        headings = _checked_headings(self, logits)
+        headings = checked_headings(self, logits)
         if self.validate_args:
             check_rows(data, are_probs)
         odds = odds_of(data.values, data.labels, data.rows, are_probs)
@@ -158,7 +159,7 @@ class AutoAccept(Part):
             warn(shortfall(terms, odds, bands_of_gate(self, classes).names))
         state = {"limits": limits, "class_rows": counts[:-1], "tally": torch.stack([counts[-1], accepted])}
         self._keep(state, device)
-        self.notes = Notes(headings=headings)
+        self.notes = Notes(headings=headings_to_keep(self, headings))
         return self
 
     def forward(self, logits: Tensor) -> Tensor:
@@ -168,7 +169,7 @@ class AutoAccept(Part):
         if not classes:
             raise _not_calibrated()
         if not isinstance(logits, Tensor):
-            check_columns(self, logits)
+            check_new_columns(self, self.notes.headings, logits)
         values, lead = as_rows(as_tensor("logits", logits), self.class_dim, classes)
         shortcut = self._shortcut
         if limits.device != values.device:
@@ -280,17 +281,6 @@ class AutoAccept(Part):
         tensors = state.pop("calibration")
         super().__setstate__(state | {"notes": Notes.from_data(state["notes"])})
         self._keep(tensors, tensors["limits"].device)
-
-
-def check_columns(gate: AutoAccept, logits: Any) -> None:
-    """Refuse a data frame of new rows whose columns are not in the order of calibration."""
-    check_one_order({"the calibration rows": gate.notes.headings, "`logits`": _checked_headings(gate, logits)})
-
-
-def _checked_headings(gate: AutoAccept, logits: Any) -> Names:
-    headings = headings_of(logits, gate.class_dim)
-    check_one_order({"`class_names`": gate.class_names, **indexes_given(gate), "`logits`": names_among(headings)})
-    return headings
 
 
 def bands_of_gate(gate: AutoAccept, num_classes: int) -> NamedBands:

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tacp_torch.gate.auto_accept import AutoAccept, bands_of_gate, check_columns
+from tacp_torch.gate.auto_accept import AutoAccept, bands_of_gate
 from tacp_torch.gate.binomial import chance_of_at_most
 from tacp_torch.gate.results import share_accepted
 from tacp_torch.gate.rows import as_labelled, check_rows
@@ -15,6 +15,7 @@ from tacp_torch.monitoring.gate_report import GateAudit, GateCheck
 from tacp_torch.ops.memory import chunks
 from tacp_torch.quantiles.order import conformal_index
 from tacp_torch.support.inputs import warn_if_served_probs
+from tacp_torch.support.named_columns import check_new_columns
 from tacp_torch.support.part import replica
 from tacp_torch.support.warning import warn
 
@@ -40,7 +41,7 @@ def audit_gate(
         raise ValueError("A gate's promises are about its errors, so its audit needs both the logits and the labels.")
     unknown_index = gate.unknown_index if unknown_index is None else unknown_index
     data = as_labelled(logits, labels, gate.class_dim, gate.num_classes, ignore_index, unknown_index)
-    check_columns(gate, logits)
+    check_new_columns(gate, gate.notes.headings, logits)
     check_rows(data, gate.inputs == "probs")
     if gate.inputs == "logits":
         warn_if_served_probs(data.values[data.rows[:_INSPECTED]], "the gate")

@@ -12,7 +12,7 @@ from tacp_torch.engine.method import Method
 from tacp_torch.ops.draws import checked_seed
 from tacp_torch.ops.memory import budget
 from tacp_torch.ops.placement import stamp
-from tacp_torch.predictor import ConformalPredictor, checked_headings, method_of
+from tacp_torch.predictor import ConformalPredictor, method_of
 from tacp_torch.support.arguments import PerClass
 from tacp_torch.support.headings import headings_of, names_among
 from tacp_torch.support.inputs import (
@@ -21,6 +21,7 @@ from tacp_torch.support.inputs import (
     check_trials_have,
     labelled_rows,
 )
+from tacp_torch.support.named_columns import checked_headings
 from tacp_torch.support.part import moved_to
 from tacp_torch.support.rowwise import as_groups, check_row_weights
 from tacp_torch.trials.breakdown import breakdown_of

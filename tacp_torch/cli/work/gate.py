@@ -58,8 +58,10 @@ def run(args: argparse.Namespace) -> None:
         print("To write one, give -o with --error, --lost or both.")
         return
     accepted, threshold = share_accepted(gate), float(gate.threshold)
-    print(f"\nCalibrated on all rows, and wrote {args.output}. It accepts {accepted:.1%} of them", end="")
-    print(f": those whose top label has log-odds above {threshold:.4g}." if 0 < accepted < 1 else ".")
+    sentence = f"Calibrated on all rows, and wrote {args.output}. It accepts {accepted:.1%} of them"
+    if 0 < accepted < 1:
+        sentence += f": those whose top label has log-odds above {threshold:.4g}"
+    print(f"\n{sentence}.")
     print(gate.guarantee)
 
 
