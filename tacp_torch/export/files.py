@@ -12,9 +12,10 @@ import torch
 from torch import Tensor, nn
 
 from tacp_torch.engine.rules.graphs import differ_in_low_bits, unsafe_in_float16
-from tacp_torch.export.checking import check_dtypes, check_graph, simulated_logits, simulated_row_inputs
+from tacp_torch.export.checking import check_dtypes, check_graph
 from tacp_torch.export.gates import gate_for_export
 from tacp_torch.export.graph import ROW_INPUTS, Served, to_onnx
+from tacp_torch.export.simulated import simulated_logits, simulated_row_inputs
 from tacp_torch.gate import AutoAccept
 from tacp_torch.predictor import ConformalPredictor, calibration_of
 from tacp_torch.support.arguments import one_of
