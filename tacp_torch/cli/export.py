@@ -13,6 +13,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("-o", "--output", type=PATH, metavar="PATH", required=True, help="the ONNX file to write")
     parser.add_argument("--gate", type=PATH, metavar="PATH", help="a file from `tacp gate`: add the output `accepted`")
     parser.add_argument(
+        "--probabilities", action="store_true", help="add the output `probabilities`, after any scaling and temperature"
+    )
+    parser.add_argument(
         "--precision",
         choices=["float32", "float16"],
         default="float32",

@@ -13,6 +13,8 @@ from tacp_torch.support.part import replica
 
 _SET_ROUNDING = 0.002
 """Backends round differently, so this share of a set's labels may differ, on average over the rows."""
+_PROBABILITY_ROUNDING = 1e-3
+"""A low temperature multiplies the rounding of large logits."""
 _LOGIT_ROUNDING = 0.01
 """As a share of a row's range. It is wide, for a model that runs in half precision or in TF32."""
 
@@ -56,6 +58,11 @@ def _both_sets(session: Any, served: Served, batch: Mapping[str, Tensor], in_flo
     if served.model is not None:
         _check_logits(outputs[1], logits.cpu())
         logits = outputs[1].to(logits.device)  # so that the model's rounding does not count against the sets
+    if served.with_probabilities:
+        read = logits if served.model is not None else feed[served.predictor.inputs]
+        _check_probabilities(
+            outputs[served.output_names.index("probabilities")], served.probabilities(read, batch).cpu()
+        )
     if served.gate is not None:
         check_accepted(outputs[-1], served.gate, logits, in_float16)
     if not in_float16:
@@ -100,6 +107,14 @@ def _check_logits(found: Tensor, expected: Tensor) -> None:
             "In onnxruntime the model gives other logits than in PyTorch, so the thresholds would not hold and "
             "nothing was written. See that the model is not random in eval mode. Otherwise export it alone, "
             "calibrate on that graph's logits, and export the predictor alone."
+        )
+
+
+def _check_probabilities(found: Tensor, expected: Tensor) -> None:
+    if found.shape != expected.shape or not torch.allclose(found, expected, rtol=0, atol=_PROBABILITY_ROUNDING):
+        raise ValueError(
+            "In onnxruntime, the probabilities differ from PyTorch's, so nothing was written. Export without them, or "
+            "upgrade onnxscript and onnxruntime."
         )
 
 

@@ -36,6 +36,7 @@ def export_onnx(
     example: Tensor | Sequence[Tensor] | Mapping[str, Tensor] | None = None,
     precision: Literal["float32", "float16"] = "float32",
     gate: AutoAccept | None = None,
+    probabilities: bool = False,
 ) -> dict[str, str]:
     """Write a calibrated predictor as an ONNX file, once onnxruntime has given the same sets as PyTorch.
 
@@ -55,6 +56,8 @@ def export_onnx(
         gate: Adds the last output, `accepted`, bool with one entry for each row, and `gate_guarantee` in the metadata.
             It reads the predictor's logits. For "float16" it gets a higher threshold, which its calibration has tested
             under that rounding, so it accepts a few rows less.
+        probabilities: Adds the output `probabilities`, after `sets` and any `logits`. It is what
+            `predictor.probabilities` gives, so any scaling and temperature are in it.
 
     Returns:
         The dtype and shape of each input by name, such as `{"logits": "float32 [batch, 100]"}`.
@@ -80,11 +83,15 @@ def export_onnx(
                 raise ValueError(
                     "The graph keeps the name `accepted` for the gate. Pass the model's inputs as a tuple."
                 )
+        if probabilities and "probabilities" in inputs:
+            raise ValueError(
+                "The graph keeps the name `probabilities` for an output. Pass the model's inputs as a tuple."
+            )
         by_keyword = isinstance(example, Mapping)
         logits = Served(predictor, model, [], by_keyword).logits(inputs)
         check_dtypes([*inputs.values(), logits])
         inputs |= simulated_row_inputs(predictor, logits)
-        served = Served(predictor, model, list(inputs), by_keyword, gate).eval()
+        served = Served(predictor, model, list(inputs), by_keyword, gate, bool(probabilities)).eval()
         served.sets(logits, inputs)  # eager mode says best what is wrong with an example
         if gate is not None:
             gate(logits)  # which moves it to their device

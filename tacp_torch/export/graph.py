@@ -21,6 +21,7 @@ class Served(nn.Module):
 
     Args:
         by_keyword: Whether the model takes its inputs by their names, and not by position.
+        with_probabilities: Whether it gives `predictor.probabilities` too.
     """
 
     def __init__(
@@ -30,13 +31,16 @@ class Served(nn.Module):
         input_names: Sequence[str],
         by_keyword: bool,
         gate: AutoAccept | None = None,
+        with_probabilities: bool = False,
     ) -> None:
         super().__init__()
         self.predictor, self.model, self.by_keyword = predictor, model, by_keyword
         self.input_names = list(input_names)
         self.output_names = ["sets"] if model is None else ["sets", predictor.inputs]
-        self.gate = gate
-        if gate is not None:  # last, so that the others keep their places
+        self.gate, self.with_probabilities = gate, with_probabilities
+        if with_probabilities:
+            self.output_names.append("probabilities")
+        if gate is not None:
             self.output_names.append("accepted")
 
     def forward(self, *tensors: Tensor) -> tuple[Tensor, ...]:
@@ -45,6 +49,8 @@ class Served(nn.Module):
         outputs = [self.sets(logits, inputs)]
         if self.model is not None:
             outputs.append(logits)
+        if self.with_probabilities:
+            outputs.append(self.probabilities(logits, inputs))
         if self.gate is not None:
             outputs.append(self.gate(logits))
         return tuple(outputs)
@@ -64,6 +70,9 @@ class Served(nn.Module):
 
     def sets(self, logits: Tensor, inputs: Mapping[str, Tensor]) -> Tensor:
         return self.predictor(logits, **{name: inputs[name] for name in ROW_INPUTS if name in inputs})
+
+    def probabilities(self, logits: Tensor, inputs: Mapping[str, Tensor]) -> Tensor:
+        return self.predictor.probabilities(logits, groups=inputs.get("groups"))
 
 
 def to_onnx(served: Served, inputs: Mapping[str, Tensor]) -> Any:

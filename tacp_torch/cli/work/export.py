@@ -20,7 +20,7 @@ _MEANINGS = {
 def run(args: argparse.Namespace) -> None:
     predictor = load_predictor(args)
     gate = load_gate(args, predictor)
-    inputs = export_onnx(predictor, args.output, precision=args.precision, gate=gate)
+    inputs = export_onnx(predictor, args.output, precision=args.precision, gate=gate, probabilities=args.probabilities)
 
     if args.precision == "float16":
         print(f"Wrote {args.output}, which may be converted to float16. On simulated rows, its sets hold PyTorch's.")
@@ -29,6 +29,9 @@ def run(args: argparse.Namespace) -> None:
     for name, kind in inputs.items():
         print(f"Input {name}, {kind}: {_MEANINGS[name]}.")
     print(f"Output sets, bool [batch, {predictor.num_classes}]: whether each class is in the row's set.")
+    if args.probabilities:
+        kind = str(predictor.thresholds.dtype).removeprefix("torch.")
+        print(f"Output probabilities, {kind} [batch, {predictor.num_classes}]: after any scaling and temperature.")
     if gate is not None:
         print("Output accepted, bool [batch]: whether the row may be answered with its top label.")
     if "groups" in inputs:
