@@ -9,6 +9,7 @@ from torch import Tensor
 from tacp_torch.export.gates import check_accepted
 from tacp_torch.export.graph import Served
 from tacp_torch.export.runtime import session_for
+from tacp_torch.support.inputs import as_rows
 from tacp_torch.support.part import replica
 
 _SET_ROUNDING = 0.002
@@ -17,6 +18,10 @@ _PROBABILITY_ROUNDING = 1e-3
 """A low temperature multiplies the rounding of large logits."""
 _LOGIT_ROUNDING = 0.01
 """As a share of a row's range. It is wide, for a model that runs in half precision or in TF32."""
+
+
+class _ModelDiffersError(ValueError):
+    """The graph fails on a batch, or gives other logits for it than the model does."""
 
 
 def check_dtypes(tensors: Iterable[Tensor]) -> None:
@@ -28,24 +33,37 @@ def check_dtypes(tensors: Iterable[Tensor]) -> None:
         )
 
 
-def check_graph(content: bytes, served: Served, inputs: Mapping[str, Tensor], in_float16: bool) -> None:
-    """Raise unless the ONNX file `content` takes any batch size, and does to `inputs` what `served` does.
+def check_graph(
+    content: bytes,
+    served: Served,
+    inputs: Mapping[str, Tensor],
+    others: Iterable[Mapping[str, Tensor]],
+    in_float16: bool,
+) -> None:
+    """Raise unless the ONNX file `content` does what `served` does, to `inputs` and to `others` of other sizes.
 
     A graph that is to be run `in_float16` has a margin, so its sets must hold the eager ones.
     """
-    session = _session(content, served)
-    if any(isinstance(entry.shape[0], int) for entry in session.get_inputs()):
-        raise ValueError(
-            "The model fixes the batch size, so nothing was written. In its `forward`, use `x.shape[0]` in place of "
-            "`len(x)`, and no Python loop over the rows."
-        )
-    first_row = {name: tensor[:1] for name, tensor in inputs.items()}
-    pairs = [_both_sets(session, served, batch, in_float16) for batch in (inputs, first_row)]
-    found, expected = (torch.cat(sets) for sets in zip(*pairs, strict=True))
+    session, class_dim = _session(content, served), served.predictor.class_dim
+    pairs = [_both_sets(session, served, inputs, in_float16)]
+    for batch in others:
+        try:
+            pairs.append(_both_sets(session, served, batch, in_float16))
+        except _ModelDiffersError as error:
+            shapes = ", ".join(f"`{name}` {list(tensor.shape)}" for name, tensor in batch.items())
+            raise ValueError(
+                f"The graph is right for `example`, but not for {shapes}, so nothing was written. The model fixes a "
+                "size that should be free, or branches on it, and a graph keeps only the example's branch. Change its "
+                '`forward`, or bound the size in `dynamic_shapes`, as in `Dim("length", min=8, max=64)`, and '
+                "serve no other."
+            ) from error
+
+    found = torch.cat([as_rows(sets, class_dim, None)[0] for sets, _ in pairs])
+    expected = torch.cat([as_rows(sets, class_dim, None)[0] for _, sets in pairs])
     if in_float16:
-        _check_superset(found, expected, served.predictor.class_dim)
+        _check_superset(found, expected)
     else:
-        _check_equal(found, expected, served.predictor.class_dim)
+        _check_equal(found, expected)
 
 
 def _both_sets(session: Any, served: Served, batch: Mapping[str, Tensor], in_float16: bool) -> tuple[Tensor, Tensor]:
@@ -53,8 +71,7 @@ def _both_sets(session: Any, served: Served, batch: Mapping[str, Tensor], in_flo
     feed, logits = dict(batch), served.logits(batch)
     if in_float16 and served.model is None:
         feed[served.predictor.inputs] = logits.half().to(logits.dtype)
-    arrays = session.run(None, {entry.name: feed[entry.name].cpu().numpy() for entry in session.get_inputs()})
-    outputs = [torch.from_numpy(array) for array in arrays]
+    outputs = _run(session, feed)
     if served.model is not None:
         _check_logits(outputs[1], logits.cpu())
         logits = outputs[1].to(logits.device)  # so that the model's rounding does not count against the sets
@@ -72,8 +89,18 @@ def _both_sets(session: Any, served: Served, batch: Mapping[str, Tensor], in_flo
     return outputs[0], unfilled.sets(logits, batch).cpu()
 
 
-def _check_equal(found: Tensor, expected: Tensor, class_dim: int) -> None:
-    difference = _difference(found, expected, class_dim)
+def _run(session: Any, feed: Mapping[str, Tensor]) -> list[Tensor]:
+    arrays = {entry.name: feed[entry.name].cpu().numpy() for entry in session.get_inputs()}
+    try:
+        return [torch.from_numpy(array) for array in session.run(None, arrays)]
+    except Exception as error:  # onnxruntime's have no other base in common
+        raise _ModelDiffersError(
+            f"onnxruntime fails on the example, so nothing was written: {error} Replace the operation that it names."
+        ) from error
+
+
+def _check_equal(found: Tensor, expected: Tensor) -> None:
+    difference = _difference(found, expected)
     if difference.mean() > _SET_ROUNDING:
         raise ValueError(
             f"In onnxruntime, {int(difference.count_nonzero())} of {len(difference)} sets differ from PyTorch's, so "
@@ -82,8 +109,8 @@ def _check_equal(found: Tensor, expected: Tensor, class_dim: int) -> None:
         )
 
 
-def _check_superset(found: Tensor, expected: Tensor, class_dim: int) -> None:
-    short = (expected & ~found).any(class_dim)
+def _check_superset(found: Tensor, expected: Tensor) -> None:
+    short = (expected & ~found).any(-1)
     if short.any():
         raise ValueError(
             f"With the margin for float16, {int(short.sum())} of {short.numel()} sets still lack a label of PyTorch's, "
@@ -103,7 +130,7 @@ def _check_logits(found: Tensor, expected: Tensor) -> None:
     finite = expected[expected.isfinite()].double()
     allowed = _LOGIT_ROUNDING * float(finite.max() - finite.min())
     if found.shape != expected.shape or not torch.allclose(found, expected, rtol=1e-5, atol=allowed):
-        raise ValueError(
+        raise _ModelDiffersError(
             "In onnxruntime the model gives other logits than in PyTorch, so the thresholds would not hold and "
             "nothing was written. See that the model is not random in eval mode. Otherwise export it alone, "
             "calibrate on that graph's logits, and export the predictor alone."
@@ -118,6 +145,6 @@ def _check_probabilities(found: Tensor, expected: Tensor) -> None:
         )
 
 
-def _difference(found: Tensor, expected: Tensor, class_dim: int) -> Tensor:
+def _difference(found: Tensor, expected: Tensor) -> Tensor:
     """For each row, the share of the labels in either set that are not in both."""
-    return ((found ^ expected).sum(class_dim) / (found | expected).sum(class_dim).clamp(min=1)).flatten()
+    return (found ^ expected).sum(-1) / (found | expected).sum(-1).clamp(min=1)

@@ -18,13 +18,15 @@ from tacp_torch.export.runtime import session_for
 _STEP = 2.0**-11  # float16 has 11 significant bits
 
 
-def protect_constants(model: onnx.ModelProto, logits: str, row_inputs: list[str]) -> None:
-    """Change the nodes that follow from the values named `logits` and `row_inputs`. A network's stay as they are."""
+def protect_constants(model: onnx.ModelProto, logits: str) -> None:
+    """Change the nodes that follow from any input, or from its size. Those of the network that gives `logits` stay."""
     graph = model.graph
     for node in reversed(graph.node):  # an output may be a mere copy of what the predictor reads
         if node.op_type == "Identity" and logits in node.output:
             logits = node.input[0]
-    readers = _nodes_after(graph, {logits, *row_inputs})
+    network = _values_before(graph, logits)
+    dependent = _nodes_after(graph, {entry.name for entry in graph.input})
+    readers = [node for node in dependent if network.isdisjoint(node.output)]
     constants = _constants_among({name for node in readers for name in node.input}, model)
     builder = _Builder(graph, logits)
     replacements = {name: builder.rebuild(array) for name, array in constants.items() if _would_change(array)}
@@ -38,11 +40,26 @@ def protect_constants(model: onnx.ModelProto, logits: str, row_inputs: list[str]
     remove_unused_nodes(model)
 
 
+def _values_before(graph: onnx.GraphProto, last: str) -> set[str]:
+    """`last`, and the values on which it depends."""
+    needed = {last}
+    for node in reversed(graph.node):
+        if not needed.isdisjoint(node.output):
+            needed.update(_read_by(node))
+    return needed - {""}
+
+
+def _read_by(node: onnx.NodeProto) -> set[str]:
+    """Its inputs, and what the body of a branch or loop takes from outside."""
+    inner = [each for attribute in node.attribute for each in attribute.g.node]
+    return set(node.input).union(*map(_read_by, inner))
+
+
 def _nodes_after(graph: onnx.GraphProto, sources: set[str]) -> list[onnx.NodeProto]:
     """The nodes that depend on any of the values `sources`."""
     dependent, nodes = set(sources), []
     for node in graph.node:
-        if not dependent.isdisjoint(node.input):
+        if not dependent.isdisjoint(_read_by(node)):
             dependent.update(node.output)
             nodes.append(node)
     return nodes

@@ -10,11 +10,15 @@ from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
+from torch.export import AdditionalInputs, ShapesCollection
 
 from tacp_torch.engine.rules.graphs import differ_in_low_bits, unsafe_in_float16
 from tacp_torch.export.checking import check_dtypes, check_graph
+from tacp_torch.export.dimensions import Free, bound, free_dimensions
 from tacp_torch.export.gates import gate_for_export
 from tacp_torch.export.graph import ROW_INPUTS, Served, to_onnx
+from tacp_torch.export.resizing import for_tracing, other_batches
+from tacp_torch.export.shapes import input_shapes, still_free
 from tacp_torch.export.simulated import simulated_logits, simulated_row_inputs
 from tacp_torch.gate import AutoAccept
 from tacp_torch.predictor import ConformalPredictor, calibration_of
@@ -37,11 +41,12 @@ def export_onnx(
     precision: Literal["float32", "float16"] = "float32",
     gate: AutoAccept | None = None,
     probabilities: bool = False,
+    dynamic_shapes: Mapping[str, Any] | Sequence[Any] | ShapesCollection | AdditionalInputs | None = None,
 ) -> dict[str, str]:
     """Write a calibrated predictor as an ONNX file, once onnxruntime has given the same sets as PyTorch.
 
     The graph takes `logits` (or `probs`), and those of `u`, `weights` and `groups` that the predictor needs. It gives
-    the bool `sets`. The batch size is free, and the other dimensions are fixed. Its metadata holds `alpha`,
+    the bool `sets`. The batch size is free, as is all that `dynamic_shapes` frees. Its metadata holds `alpha`,
     `guarantee` and `precision`, and as JSON lists any `class_names` and `group_ids`. This needs the `onnx` extra.
 
     Args:
@@ -58,6 +63,12 @@ def export_onnx(
             under that rounding, so it accepts a few rows less.
         probabilities: Adds the output `probabilities`, after `sets` and any `logits`. It is what
             `predictor.probabilities` gives, so any scaling and temperature are in it.
+        dynamic_shapes: Frees more dimensions of `example`, in the forms that `torch.export` takes: a dict by the names
+            of `forward`'s arguments, or a tuple in their order, as in `{"input_ids": {1: "length"}}`. A dimension is
+            a name, a `Dim`, `Dim.DYNAMIC`, or `Dim.AUTO`, which only warns if the model fixes it. Inputs that are
+            left out keep their sizes, and `u` follows the logits. The graph is also checked on a shorter and a
+            longer batch, and beyond a size under 1,025 at which the model branches. A `Dim`'s bounds limit that
+            check, but an ONNX file does not enforce them.
 
     Returns:
         The dtype and shape of each input by name, such as `{"logits": "float32 [batch, 100]"}`.
@@ -90,20 +101,22 @@ def export_onnx(
         by_keyword = isinstance(example, Mapping)
         logits = Served(predictor, model, [], by_keyword).logits(inputs)
         check_dtypes([*inputs.values(), logits])
+        free = _free(dynamic_shapes, model, example, inputs)
         inputs |= simulated_row_inputs(predictor, logits)
         served = Served(predictor, model, list(inputs), by_keyword, gate, bool(probabilities)).eval()
         served.sets(logits, inputs)  # eager mode says best what is wrong with an example
         if gate is not None:
             gate(logits)  # which moves it to their device
 
-        proto = to_onnx(served, inputs)
+        proto, ranges = to_onnx(served, for_tracing(served, inputs, free), free)
+        others = other_batches(served, inputs, still_free(proto, free), ranges)
         for key, value in (_metadata(predictor, gate) | {"precision": precision}).items():
             proto.metadata_props.add(key=key, value=value)
         content = proto.SerializeToString()
-        check_graph(content, served, inputs, in_float16)
+        check_graph(content, served, inputs, others, in_float16)
     with atomic_write(path) as file:
         file.write(content)
-    return {name: _dtype_and_shape(tensor) for name, tensor in inputs.items()}
+    return {name: _in_words(inputs[name].dtype, shape) for name, shape in input_shapes(proto).items()}
 
 
 def _check_predictor(predictor: Any) -> None:
@@ -169,6 +182,22 @@ def _model_inputs(model: nn.Module, example: Any) -> dict[str, Tensor]:
     return {name: tensor.detach() for name, tensor in inputs.items()}
 
 
+def _free(dynamic_shapes: Any, model: nn.Module | None, example: Any, inputs: Mapping[str, Tensor]) -> list[Free]:
+    if dynamic_shapes is None:
+        return []
+    by_keyword = isinstance(example, Mapping)
+    if isinstance(dynamic_shapes, ShapesCollection | AdditionalInputs):  # these look at the user's own tensors
+        if model is None:
+            raise ValueError('Without a `model`, give `dynamic_shapes` as in `{"logits": {1: "length"}}`.')
+        if by_keyword:
+            dynamic_shapes = dynamic_shapes.dynamic_shapes(model, (), dict(example))
+        elif isinstance(example, Tensor):
+            dynamic_shapes = dynamic_shapes.dynamic_shapes(model, (example,))
+        else:
+            dynamic_shapes = dynamic_shapes.dynamic_shapes(model, tuple(example))
+    return free_dimensions(dynamic_shapes, inputs, bound(model, list(inputs), by_keyword))
+
+
 @contextmanager
 def _in_eval_mode(model: nn.Module | None) -> Iterator[None]:
     modes = {} if model is None else {module: module.training for module in model.modules()}
@@ -192,6 +221,5 @@ def _metadata(predictor: ConformalPredictor, gate: AutoAccept | None) -> dict[st
     return metadata
 
 
-def _dtype_and_shape(tensor: Tensor) -> str:
-    shape = ", ".join(["batch", *map(str, tensor.shape[1:])])
-    return f"{str(tensor.dtype).removeprefix('torch.')} [{shape}]"
+def _in_words(dtype: torch.dtype, shape: list[int | str]) -> str:
+    return f"{str(dtype).removeprefix('torch.')} [{', '.join(map(str, shape))}]"

@@ -9,6 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from tacp_torch.export.dimensions import Free
+from tacp_torch.export.shapes import Ranges, for_exporter, name_dimensions, traced_ranges
 from tacp_torch.gate import AutoAccept
 from tacp_torch.predictor import ConformalPredictor
 
@@ -75,28 +77,29 @@ class Served(nn.Module):
         return self.predictor.probabilities(logits, groups=inputs.get("groups"))
 
 
-def to_onnx(served: Served, inputs: Mapping[str, Tensor]) -> Any:
-    """The `onnx.ModelProto`, in which the first dimension of every input is the free "batch"."""
-    example = tuple(tensor[[0, -1]] for tensor in inputs.values())  # one row would fix the size
-    batch = {0: torch.export.Dim("batch")}
+def to_onnx(served: Served, example: Mapping[str, Tensor], free: list[Free]) -> tuple[Any, Ranges]:
+    """The `onnx.ModelProto`, and the sizes for which it was traced. The rows of every input are free too."""
     with _quiet():
         program = torch.onnx.export(
             served,
-            example,
+            tuple(example.values()),
             input_names=served.input_names,
             output_names=served.output_names,
-            dynamic_shapes=((batch,) * len(example),),
+            dynamic_shapes=(for_exporter(example, free),),
             dynamo=True,
             verbose=False,
         )
     assert program is not None
+    assert program.exported_program is not None
     proto = program.model_proto
     for node in proto.graph.node:
         del node.metadata_props[:]  # Python stack traces, with the paths of the exporting machine
     from tacp_torch.export.constants import protect_constants  # it needs the `onnx` extra
 
-    protect_constants(proto, served.predictor.inputs, [name for name in ROW_INPUTS if name in inputs])
-    return proto
+    protect_constants(proto, served.predictor.inputs)
+    ranges = traced_ranges(program.exported_program, served.input_names)
+    name_dimensions(proto, free, ranges)
+    return proto, ranges
 
 
 @contextmanager
