@@ -246,7 +246,7 @@ class ConformalPredictor(Part):
         """The probabilities that the score sees, after any `scaling` and temperature, in the shape of `logits`."""
         logits = as_logits(self, logits)
         server, batch = self._checked_batch(logits, None, None, groups, weighs=False)
-        probs = server.floats(partial(probabilities_of, server.calibration), batch)
+        probs = server.floats(partial(probabilities_of, server), batch)
         return server.restore(probs, logits, self.class_dim)
 
     def p_values(

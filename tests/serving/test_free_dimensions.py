@@ -14,6 +14,7 @@ from torch.export import Dim
 import tacp_torch as tacp
 from tacp_torch.cli import main
 from tacp_torch.export.dimensions import bound, free_dimensions
+from tacp_torch.files import group_number
 
 pytestmark = pytest.mark.filterwarnings("ignore::tacp_torch.ConformalWarning")
 TINY = {"vocab_size": 30, "hidden_size": 8, "num_hidden_layers": 1, "num_attention_heads": 2, "intermediate_size": 8}
@@ -181,6 +182,17 @@ def test_entries_find_their_inputs_as_in_torch():
 def test_mistakes_are_named(shapes, message):
     with pytest.raises((TypeError, ValueError), match=message):
         read(shapes, Tagger())
+
+
+def test_groups_named_by_text_get_their_own_temperature(tmp_path):
+    (logits, labels, _), places = simulate(900), torch.arange(900) % 6
+    logits, groups = logits * (1 + 2 * places[:, None]), torch.tensor([group_number(name) for name in "abcdef"])[places]
+    predictor = tacp.ConformalPredictor(tacp.LAC(temperature=None)).calibrate(logits, labels, groups=groups)
+    assert len(predictor.tuned["temperature"].unique()) > 2
+    tacp.export_onnx(predictor, tmp_path / "sets.onnx", probabilities=True)
+    for run in runtimes(tmp_path / "sets.onnx"):
+        found = run({"logits": logits, "groups": groups})["probabilities"]
+        torch.testing.assert_close(found, predictor.probabilities(logits, groups=groups))
 
 
 def test_the_command_adds_the_scaled_probabilities(tmp_path, capsys):

@@ -17,7 +17,7 @@ _LARGE_ID = 2**24  # from here on, float32 skips integers
 _LARGEST_GAP = 64  # between a row's top logit and one whose probability still matters to a threshold
 
 
-def rule_for_export(calibration: Calibration, precision: torch.dtype) -> Rule:
+def rule_for_export(calibration: Calibration, precision: torch.dtype) -> "Kernel | Weighted | ByGroup | ByLowBits":
     """What stands in for `calibration.rule`, in a graph that may be run in `precision`."""
     kernel, ids = calibration.kernel, calibration.group_ids
     drift = _drift(kernel.definition, precision)
@@ -136,9 +136,16 @@ class ByLowBits(Rule):
         self.inner, self.low_bits = inner, ids.int()
 
     def sets(self, batch: Batch) -> Tensor:
-        assert batch.groups is not None
-        matches = batch.groups.int()[:, None] - self.low_bits == 0  # [n, R]
+        matches = self._matches(batch.groups)
         return self.inner.at_groups(matches.int().argmax(-1)).sets(batch) | ~matches.any(-1, keepdim=True)
+
+    def kernel_for(self, weights: Tensor | None, groups: Tensor | None) -> Kernel:
+        return self.inner.at_groups(self._matches(groups).int().argmax(-1)).kernel_for(weights, None)
+
+    def _matches(self, groups: Tensor | None) -> Tensor:
+        """Bool `[n, R]`."""
+        assert groups is not None
+        return groups.int()[:, None] - self.low_bits == 0
 
 
 def differ_in_low_bits(ids: Tensor) -> bool:

@@ -8,14 +8,16 @@ from tacp_torch.engine.rules.calibration import Calibration
 from tacp_torch.engine.rules.definition import Definition, penalised
 from tacp_torch.engine.rules.kept_scores import OrderedScores
 from tacp_torch.engine.rules.rule import Batch
+from tacp_torch.engine.rules.server import Server
 from tacp_torch.engine.rules.wrappers import locate
 from tacp_torch.ops.rows import broken
 from tacp_torch.scores import Rows
 from tacp_torch.scores.scorer import SLACK
 
 
-def probabilities_of(calibration: Calibration, batch: Batch) -> Tensor:
-    definition, rows = _read(calibration, batch)
+def probabilities_of(server: Server, batch: Batch) -> Tensor:
+    calibration, definition = server.calibration, server.definition_for(batch.groups)
+    rows = calibration.method.rows(batch.values, batch.u, batch.values.dtype, calibration.scaling)
     probs = rows.as_scored(definition.setting.get("temperature"), False, copy=False).probs
     return probs.expand(calibration.kept.used.shape[0], -1, -1)
 

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from tacp_torch.engine.rules.calibration import Calibration
 from tacp_torch.engine.rules.checking import check_batch
+from tacp_torch.engine.rules.definition import Definition
 from tacp_torch.engine.rules.graphs import rule_for_export
 from tacp_torch.engine.rules.rule import Batch
 from tacp_torch.ops.draws import fresh_draws
@@ -48,7 +49,7 @@ class Server:
         self._row_bytes = (64 if self._by_row else 24) * self._entries
 
         # A predictor's `allow_empty` and `validate_args` may change at any time, so there is a rule for each case.
-        exported = rule_for_export(calibration, exported_in)
+        self._bare_exported = exported = rule_for_export(calibration, exported_in)
         both = (False, True)
         self._checked = {each: calibration.served(allow_empty=each, checked=True) for each in both}
         self._unchecked = {each: calibration.served(allow_empty=each, checked=False) for each in both}
@@ -87,6 +88,11 @@ class Server:
         if (checked or can_check(batch.values)) and not is_small(batch.values.shape[0] * self._row_bytes):
             return self._in_chunks(rule.sets, batch, self._row_bytes, 1)
         return rule.sets(self._converted(batch))
+
+    def definition_for(self, groups: Tensor | None) -> Definition:
+        """With the tuned values of each row's group, which an exported graph finds in its own way."""
+        rule = self._bare_exported if in_export() else self.calibration.rule
+        return rule.kernel_for(None, groups).definition
 
     def floats(self, work: Callable[[Batch], Tensor], batch: Batch) -> Tensor:
         """`[T, n, K]`: the scores or other numbers that `work` gives for any of the rows."""
