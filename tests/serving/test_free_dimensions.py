@@ -128,9 +128,12 @@ class Pooled(nn.Module):
 @pytest.mark.parametrize(
     ("pool", "message"),
     [
-        (lambda x: sum(x.unbind(1)), "dimension 1 of `input` to be free, but the model fixes it at 5"),
+        (
+            lambda x: sum(x[:, place] for place in range(x.shape[1])),
+            "dimension 1 of `input` to be free, but the model fixes it at 5",
+        ),
         (lambda x: x.sum(1) if x.shape[1] <= 100 else x.mean(1), r"not for `input` \[3, 101, 8\]"),
-        (lambda x: torch.stack([row.sum(0) for row in x.unbind()]), "fixes the batch size"),
+        (lambda x: torch.stack([x[row].sum(0) for row in range(x.shape[0])]), "fixes the batch size"),
     ],
 )
 def test_a_model_that_depends_on_the_size_is_refused_and_the_file_is_kept(pool, message, tmp_path):
