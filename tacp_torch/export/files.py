@@ -49,6 +49,10 @@ def export_onnx(
     the bool `sets`. The batch size is free, as is all that `dynamic_shapes` frees. Its metadata holds `alpha`,
     `guarantee` and `precision`, and as JSON lists any `class_names` and `group_ids`. This needs the `onnx` extra.
 
+    Groups with large numbers, such as those named by text, are matched by their low 32 bits, and two that agree there
+    are refused. Weights are summed in float64, and a runtime that narrows this moves α by about 10⁻⁷ times the number
+    of thresholds. It can also lose the ties of a float64 predictor with a scaling or a cost of rank.
+
     Args:
         model: Goes in front, in eval mode. It must give what the predictor was calibrated on: as a tensor, or as the
             `logits` of an object or dict. The graph then takes the model's inputs, and gives its `logits` too.
@@ -56,8 +60,9 @@ def export_onnx(
             a tensor (named `input`), a tuple (`input_0`, ...) or a dict of keywords. Without a model it is logits,
             by default simulated rows `[N, K]` in the precision of `predictor.thresholds`.
         precision: "float16" if the whole graph will be converted to it, or run in it. The file's types are the same,
-            but its sets get a margin for that rounding, and so hold PyTorch's. Only `LAC` and `PAS` without ranks,
-            weights or a scaling can be made safe, and other methods are refused.
+            but its log-probabilities get a margin of at least 2⁻⁵, and more in a row of large logits, so its sets hold
+            PyTorch's. Only `LAC` and `PAS` without ranks, weights or a scaling can be made safe, and other methods are
+            refused.
         gate: Adds the last output, `accepted`, bool with one entry for each row, and `gate_guarantee` in the metadata.
             It reads the predictor's logits. For "float16" it gets a higher threshold, which its calibration has tested
             under that rounding, so it accepts a few rows less.
