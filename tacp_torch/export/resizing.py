@@ -12,7 +12,8 @@ from tacp_torch.export.simulated import simulated_row_inputs
 
 _ROWS = 3  # of a batch with other lengths
 _FARTHEST = 1025  # a bound beyond this size would take too long to try
-_SAFE_LENGTH = 32
+_LARGE = 128  # beyond it, doubling each side of an image or a volume takes much memory
+_SAFE_LENGTH = 32  # which any model with a free length should take
 
 Batch = dict[str, Tensor]
 
@@ -53,6 +54,8 @@ def _other_lengths(served: Served, few: Batch, together: list[Free], ranges: Ran
     n = together[0].example
     least, most = max(dim.least for dim in together), min(dim.most for dim in together)
     shorter, longer = [n - 1, n // 2, least], [2 * n + 1, 2 * n, n + 1]
+    if n > _LARGE:
+        longer = [n + 1, 2 * n]
     if most < _FARTHEST:
         longer.append(int(most))
     if not all(tensor.is_cpu for tensor in few.values()) and most > _FARTHEST:
