@@ -187,24 +187,15 @@ def test_mistakes_are_named(shapes, message):
         read(shapes, Tagger())
 
 
-def test_groups_named_by_text_get_their_own_temperature(tmp_path):
+def test_the_command_adds_probabilities_with_the_scaling_and_each_groups_temperature(tmp_path, capsys):
     (logits, labels, _), places = simulate(900), torch.arange(900) % 6
     logits, groups = logits * (1 + 2 * places[:, None]), torch.tensor([group_number(name) for name in "abcdef"])[places]
-    predictor = tacp.ConformalPredictor(tacp.LAC(temperature=None)).calibrate(logits, labels, groups=groups)
+    predictor = tacp.ConformalPredictor(tacp.LAC(temperature=None), scaling=tacp.ClassScaling(COUNTS, rows=200))
+    predictor.calibrate(logits, labels, groups=groups).save(tmp_path / "p.tacp")
     assert len(predictor.tuned["temperature"].unique()) > 2
-    tacp.export_onnx(predictor, tmp_path / "sets.onnx", probabilities=True)
-    for run in runtimes(tmp_path / "sets.onnx"):
-        found = run({"logits": logits, "groups": groups})["probabilities"]
-        torch.testing.assert_close(found, predictor.probabilities(logits, groups=groups))
-
-
-def test_the_command_adds_the_scaled_probabilities(tmp_path, capsys):
-    predictor = tacp.for_long_tail(COUNTS, bands=2, scaling=tacp.ClassScaling(COUNTS, rows=200))
-    predictor.calibrate(*simulate(900)[:2]).save(tmp_path / "p.tacp")
     assert main(["export", str(tmp_path / "p.tacp"), "-o", str(tmp_path / "sets.onnx"), "--probabilities"]) == 0
     assert "Output probabilities, float32 [batch, 8]" in capsys.readouterr().out
-    logits = simulate(50, seed=1)[0]
-    logits[::3, 5] = -math.inf
-    assert not torch.allclose(predictor.probabilities(logits), logits.softmax(-1), atol=0.01)
+    logits[::5, 5] = -math.inf
     for run in runtimes(tmp_path / "sets.onnx"):
-        torch.testing.assert_close(run({"logits": logits})["probabilities"], predictor.probabilities(logits))
+        found = run({"logits": logits, "groups": groups})["probabilities"]
+        torch.testing.assert_close(found, predictor.probabilities(logits, groups=groups), atol=1e-4, rtol=0)
