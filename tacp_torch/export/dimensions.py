@@ -75,7 +75,7 @@ def _by_input(entries: Any, arguments: Mapping[str, Any], names: list[str]) -> d
     if not isinstance(entries, Mapping):
         raise TypeError(f"`dynamic_shapes` must be a dict or a tuple, but is a {type(entries).__name__}. {_FORM}")
 
-    found = {}
+    found: dict[str, Any] = {}
     for key, entry in entries.items():
         target = arguments.get(key, key)
         if isinstance(target, tuple | dict):

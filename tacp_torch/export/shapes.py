@@ -34,10 +34,12 @@ def for_exporter(inputs: Mapping[str, Tensor], free: list[Free]) -> tuple[dict[i
 def traced_ranges(program: ExportedProgram, names: list[str]) -> Ranges:
     """A branch on a size narrows its range. An ONNX file forgets that, and takes the traced branch at any size."""
     nodes = [node for node in program.graph.nodes if node.name in program.graph_signature.user_inputs]
-    ranges = {}
+    ranges: Ranges = {}
     for name, node in zip(names, nodes, strict=True):
         for axis, size in enumerate(node.meta["val"].shape):
-            if not isinstance(size, int) and size.node.expr in program.range_constraints:
+            if isinstance(size, int) or size.node.expr.is_number:
+                ranges[name, axis] = int(size), int(size)
+            elif size.node.expr in program.range_constraints:
                 bounds = program.range_constraints[size.node.expr]
                 ranges[name, axis] = float(bounds.lower), float(bounds.upper)
     return ranges
