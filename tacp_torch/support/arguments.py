@@ -95,7 +95,8 @@ def check_class_order(name: str, values: Any, *, may_skip: bool = False) -> None
         )
     expected = f"`{name}` must have one entry for each class, in class order"
     if isinstance(values, Mapping):
-        raise TypeError(f"{expected}, but is a {type(values).__name__}. Pass `[{name}[each] for each in classes]`.")
+        remedy = f"Pass a list or tensor: `[{name}[each] for each in classes]`."
+        raise TypeError(f"{expected}, but is a {type(values).__name__}. {remedy}")
     index = np.asarray(getattr(values, "index", None))  # of a pandas Series; `value_counts` orders it by count
     if index.dtype.kind not in "iu" or (may_skip and (index[1:] > index[:-1]).all()):
         return
