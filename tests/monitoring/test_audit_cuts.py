@@ -43,9 +43,12 @@ FORMS = {
 }
 
 
-@pytest.mark.parametrize("k", [1, 5, 20, 90])
-@pytest.mark.parametrize(("predictor", "logged"), FORMS.values(), ids=FORMS)
-def test_a_cut_is_named_and_raises_no_alarm(predictor, logged, k):
+CUTS = [(form, k) for form in FORMS for k in (1, 5, 20, 90) if (form, k) != ("renormalised", 1)]  # that one is one-hot
+
+
+@pytest.mark.parametrize(("form", "k"), CUTS)
+def test_a_cut_is_named_and_raises_no_alarm(form, k):
+    predictor, logged = FORMS[form]
     report = tacp.audit(predictor, logged(NEW, k), LABELS)
     assert report.ok
     assert f"cut to their top {k} " in report.notes[0]
