@@ -105,6 +105,7 @@ def refit_head(
             warn_of_even_counts(train, means.seen, rows.labels)
 
         with full_precision(rows.features):
+            warn_of_other_numbers(rows, means.centre, means.means)
             blend = Blend(layers_to_blend(own, means, table, rows), means.counts, rows)
             tempered, weights = blend.fit(torch.ones_like(rows.labels))
             folded = blend.folded(weights)
@@ -115,7 +116,6 @@ def refit_head(
             old_logits = served_logits(own, rows.features, dtype)
             new_logits = served_logits(new, rows.features, dtype)
             gain = cross_fitted(blend, (tempered, weights), old_logits, new_logits)
-            warn_of_other_numbers(old_logits, rows.labels)
             _remember(new, rows, means.counts, in_half=dtype.itemsize < 4)
     new.train(own.training)
 

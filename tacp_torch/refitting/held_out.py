@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 
 from tacp_torch.engine.diagnostics.numbering import misnumbered
 from tacp_torch.ops.draws import Stream, keys
@@ -62,9 +63,10 @@ def nothing_in(argument: str) -> ConformalError:
     )
 
 
-def warn_of_other_numbers(logits: Tensor, labels: Tensor) -> None:
-    """The fit would learn held-out `labels` that are shifted against the old layer's `logits`, and report a gain."""
-    finding = misnumbered(logits, labels, are_probs=False)
+def warn_of_other_numbers(rows: HeldOut, centre: Tensor, means: Tensor) -> None:
+    """The fit would learn labels that are shifted against the training rows' class `means`, and report a gain."""
+    likeness = (rows.features - centre) @ normalize(means, dim=-1).T
+    finding = misnumbered(likeness / likeness.std().clamp(min=1e-30), rows.labels, are_probs=False)
     if finding is not None:
         cause = Message("In ", Argument("held_out"), ", ", finding.cause_message.in_lower_case())
         warn(cause, "The new layer would follow those labels. Number them as the training rows are.", kind=finding.kind)
