@@ -2,6 +2,7 @@ import os
 from pathlib import Path
 from unittest import mock
 
+import heap
 import overheads
 import pytest
 import torch
@@ -16,6 +17,7 @@ if "PYTEST_XDIST_WORKER" in os.environ:  # the workers already fill the cores
 
 def pytest_configure(config):
     overheads.collect_garbage_rarely()
+    heap.keep_freed_memory()
     config.option.loadscopereorder = False  # xdist would leave files with a few long tests until last
     if getattr(config.option, "numprocesses", None):  # workers inherit it, for NumPy and for what they start
         os.environ.setdefault("OMP_NUM_THREADS", "1")
