@@ -115,7 +115,9 @@ def as_column(value: Any, where: str, rows: int, what: str) -> np.ndarray:
 def as_texts(array: np.ndarray) -> list[str]:
     """Each entry as text, with whole numbers free of decimals."""
     texts = [str(entry) for entry in array.tolist()]
-    return texts if array.dtype.kind == "U" else [without_zero_decimals(text) for text in texts]
+    if array.dtype.kind in "Uiu":  # text stays as it is, and integers have no decimals
+        return texts
+    return [without_zero_decimals(text) for text in texts]
 
 
 def as_weights(array: np.ndarray, where: str) -> Tensor:
