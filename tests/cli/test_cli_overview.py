@@ -104,7 +104,8 @@ def test_files_keep_the_papers_rows_and_leave_the_screen_as_it_is(capsys):
         "m.npz --frontier --scores lac --methods stacp",
     ],
 )
-def test_the_printed_command_and_python_build_the_method_that_was_measured(capsys, words):
+def test_the_printed_command_and_python_build_the_method_that_was_measured(capsys, monkeypatch, words):
+    monkeypatch.setattr("tacp_torch.comparison.overview.PAPER_SCORES", ["lac"])  # the others only lengthen the file
     out = compare(capsys, f"{words} --trials 6 --json o.json")
     advice = json.loads(Path("o.json").read_text())["recommendation"]
     assert f"    {advice['command']}\n" in out
