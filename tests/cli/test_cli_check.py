@@ -24,8 +24,8 @@ CORE = SETS | TRIALS | BATCHES | {AUTOCAST, DETERMINISTIC}
 
 @pytest.fixture
 def run(monkeypatch, capsys):
-    def few_methods(counts, every=methods.methods):
-        return {name: method for name, method in every(counts).items() if name in ("LAC", "APS")}
+    def few_methods(counts):
+        return {"LAC": tacp.ConformalPredictor(tacp.LAC()), "APS": tacp.ConformalPredictor(tacp.APS())}
 
     def core_checks(device, every=check.checks):
         return {name: each for name, each in every(device).items() if name in CORE}
