@@ -38,7 +38,7 @@ def test_randomised_aps_covers_exactly_with_99_rows():
 
 def test_the_default_seed_biases_no_one():
     """With a confident, correct model APS is little but u, so one fixed list of draws would fix the coverage."""
-    generator, predictor, thresholds = torch.Generator().manual_seed(0), build("APS"), []
+    generator, predictor, thresholds = torch.Generator().manual_seed(0), build("APS", validate_args=False), []
     for _ in range(400):
         labels = torch.randint(2, (19,), generator=generator)
         logits = 30 * torch.eye(2)[labels] + 3 * torch.randn(19, 2, generator=generator)
