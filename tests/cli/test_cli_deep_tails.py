@@ -2,6 +2,7 @@
 
 import math
 import re
+from functools import cache
 
 import numpy as np
 import pytest
@@ -20,6 +21,7 @@ LABELS = _random.choice(60, 4000, p=COUNTS / COUNTS.sum())
 _signal = np.where((LABELS >= 35) & (_random.random(4000) < 0.4), 0, 3.5)
 LOGITS = 3.5 * (_random.normal(size=(4000, 60)) + _signal[:, None] * np.eye(60)[LABELS]) + np.log(COUNTS)
 WITH_UNKNOWN = np.where(_random.random(4000) < 0.03, -1, LABELS)
+FILES = {"known.npz": LABELS, "all.npz --unknown-index -1": WITH_UNKNOWN}
 
 
 @pytest.fixture
@@ -38,14 +40,28 @@ def advice(shell, words, trials=10):
     return " ".join(out.split()), figures, re.search(r"^    tacp (.*)", out, re.M)[1]
 
 
+@pytest.fixture(scope="module")
+def advice_once():
+    """`advice`, kept for the next test with the same words. Only for the two files that every `shell` starts with."""
+    found = {}
+
+    def kept(shell, words):
+        if words not in found:
+            found[words] = advice(shell, words)
+        return found[words]
+
+    return kept
+
+
 def quantile(scores, coverage):
     place = math.ceil((len(scores) + 1) * coverage - 1e-9)
     return np.sort(scores)[place - 1] if place <= len(scores) else math.inf
 
 
-def plain_size(labels, floor, gamma, trials=10):
+@cache
+def plain_size(file, floor, gamma, trials=10):
     """The mean size under a floor on the command's splits, in NumPy. `gamma` is 0 for LAC and 1 for PAS."""
-    probs = np.exp(LOGITS) / np.exp(LOGITS).sum(1, keepdims=True)
+    labels, probs = FILES[file], np.exp(LOGITS) / np.exp(LOGITS).sum(1, keepdims=True)
     scores, sizes = -probs / COUNTS**gamma, []
     true = np.where(labels >= 0, scores[np.arange(len(labels)), labels], math.inf)
     for split in tacp.random_splits(len(labels), trials=trials).numpy():
@@ -55,12 +71,12 @@ def plain_size(labels, floor, gamma, trials=10):
     return np.mean(sizes)
 
 
-@pytest.mark.parametrize("budget", [1.1, 2])
-@pytest.mark.parametrize(("file", "labels"), [("known.npz", LABELS), ("all.npz --unknown-index -1", WITH_UNKNOWN)])
-def test_the_highest_floor_that_fits_is_recommended(shell, file, labels, budget):
-    text, figures, command = advice(shell, f"{file} --size-budget {budget}")
-    limit = budget * plain_size(labels, None, 0)
-    sizes = {(step / 20, gamma): plain_size(labels, step / 20, gamma) for step in range(1, 19) for gamma in (0, 1)}
+@pytest.mark.parametrize(("budget", "option"), [(1.1, " --size-budget 1.1"), (2, "")], ids=["given", "default"])
+@pytest.mark.parametrize("file", FILES)
+def test_the_highest_floor_that_fits_is_recommended(shell, advice_once, file, budget, option):
+    text, figures, command = advice_once(shell, file + option)
+    limit = budget * plain_size(file, None, 0)
+    sizes = {(step / 20, gamma): plain_size(file, step / 20, gamma) for step in range(1, 19) for gamma in (0, 1)}
     floor, gamma = max(key for key, size in sizes.items() if size <= limit)
     assert floor < 0.9
     assert f"--score {'pas' if gamma else 'lac'} --quantile coverage-floor --floor {floor}" in command
@@ -68,9 +84,9 @@ def test_the_highest_floor_that_fits_is_recommended(shell, file, labels, budget)
     assert "the highest coverage that each band can be guaranteed" in text
 
 
-@pytest.mark.parametrize("file", ["known.npz", "all.npz --unknown-index -1"])
-def test_the_stated_budget_buys_the_full_guarantee_for_all_rows(shell, file):
-    text, _, _ = advice(shell, file)
+@pytest.mark.parametrize("file", FILES)
+def test_the_stated_budget_buys_the_full_guarantee_for_all_rows(shell, advice_once, file):
+    text, _, _ = advice_once(shell, file)
     size, budget = re.search(r"full 90% in each band would take (\S+) labels a set; (.*?) allows", text).groups()
     _, figures, command = advice(shell, f"{file} {budget}")
     assert figures[">"][0] == pytest.approx(float(size), abs=0.051)
