@@ -20,10 +20,11 @@ from tacp_torch.metrics import functional
 PAGES = ["README.md", *sorted(page.relative_to(ROOT).as_posix() for page in (ROOT / "docs").rglob("*.md"))]
 NEED_YOUR_MODEL = {"docs/data.md", "docs/lightning.md", "docs/recipes.md", "docs/serving.md"}  # see test_recipes.py
 RUNNABLE = [page for page in PAGES if page not in {*NEED_YOUR_MODEL, "docs/monitoring.md"} and manual.blocks(page)]
+WITH_OUTPUT = ["docs/tutorial.md", "docs/shift.md"]
 
 
 @pytest.mark.filterwarnings("ignore::tacp_torch.ConformalWarning")
-@pytest.mark.parametrize("page", RUNNABLE)
+@pytest.mark.parametrize("page", [page for page in RUNNABLE if page not in WITH_OUTPUT])
 def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     torch.manual_seed(0)
@@ -31,12 +32,12 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
 
 
 @pytest.mark.filterwarnings("error::tacp_torch.ConformalWarning")
-@pytest.mark.parametrize("page", ["docs/tutorial.md", "docs/shift.md"])
+@pytest.mark.parametrize("page", WITH_OUTPUT)
 def test_the_examples_print_and_draw_what_the_page_shows(page, tmp_path, monkeypatch, capsys):
     """To draw a page's pictures anew, run its code in docs/images."""
     monkeypatch.chdir(tmp_path)
     text = (ROOT / page).read_text(encoding="utf-8")
-    manual.run(page)
+    assert "tacp" in manual.run(page)
     assert capsys.readouterr().out == "".join(re.findall(r"```text\n(.*?)```", text, flags=re.S))
     assert {picture.name for picture in tmp_path.glob("*.png")} == set(re.findall(r"\]\(images/(.*?)\)", text))
 
