@@ -7,7 +7,7 @@ from torch import Tensor
 
 from tacp_torch.gate.odds import NEGLIGIBLE, certainty
 from tacp_torch.ops.memory import chunks, is_small
-from tacp_torch.ops.placement import can_check, in_export, in_graph, may_read
+from tacp_torch.ops.placement import can_check, in_graph, may_read
 from tacp_torch.ops.rows import broken
 from tacp_torch.ops.seal import Seal
 from tacp_torch.support.inputs import check_values, not_probabilities, warn_if_served_probs, working_dtype
@@ -28,12 +28,7 @@ def exceed(values: Tensor, threshold: Tensor, are_probs: bool) -> Tensor:
     """
     top, most = values.amax(-1, keepdim=True), certainty(are_probs)
     finite = threshold.clamp(NEGLIGIBLE, most)
-    log_bound = top.log() if are_probs else top
-    if in_export():  # as two numbers, since a runtime may round each to float16
-        high = finite.half().to(finite.dtype)
-        log_bound = log_bound - high - (finite - high)
-    else:
-        log_bound = log_bound - finite
+    log_bound = (top.log() if are_probs else top) - finite
 
     if are_probs:
         bound = log_bound.exp()
