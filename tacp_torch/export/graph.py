@@ -94,12 +94,23 @@ def to_onnx(served: Served, example: Mapping[str, Tensor], free: list[Free]) -> 
     proto = program.model_proto
     for node in proto.graph.node:
         del node.metadata_props[:]  # Python stack traces, with the paths of the exporting machine
+    _restore_input_names(proto, served.input_names)
     from tacp_torch.export.constants import protect_constants  # it needs the `onnx` extra
 
     protect_constants(proto, served.predictor.inputs)
     ranges = traced_ranges(program.exported_program, served.input_names)
     name_dimensions(proto, free, ranges)
     return proto, ranges
+
+
+def _restore_input_names(proto: Any, names: Sequence[str]) -> None:
+    """PyTorch 2.8 calls an input after the output, if a model hands it straight on."""
+    for entry, name in zip(proto.graph.input, names, strict=False):
+        if entry.name in names:
+            continue
+        for node in proto.graph.node:
+            node.input[:] = [name if each == entry.name else each for each in node.input]
+        entry.name = name
 
 
 @contextmanager
