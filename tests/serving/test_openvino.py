@@ -143,7 +143,6 @@ def test_groups_that_32_bits_would_confuse_are_refused(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
-@pytest.mark.skipif(torch.__version__ < "2.9", reason="its exporter renames an input that is also an output")
 def test_the_constants_are_kept_behind_a_model_that_changes_nothing(tmp_path):
     logits, labels, _ = simulate(900, COUNTS)
     predictor = build(tacp.APS(randomized=False), None, tacp.Classwise()).calibrate(logits, labels)
