@@ -37,7 +37,7 @@ from tacp_torch.quantiles import CoverageFloor, PartialPooling, Quantile, Standa
 from tacp_torch.saving import save
 from tacp_torch.scaling import ClassScaling
 from tacp_torch.scores import PAS, Score
-from tacp_torch.support.arguments import PerClass, integer, miscoverage, number, one_of
+from tacp_torch.support.arguments import PerClass, check_class_dim, integer, miscoverage, number, one_of
 from tacp_torch.support.class_names import checked_names
 from tacp_torch.support.headings import Names, check_one_order, names_among
 from tacp_torch.support.inputs import (
@@ -128,8 +128,7 @@ class ConformalPredictor(Part):
     ) -> None:
         super().__init__()
         check_parts(score, penalty, quantile, scaling)
-        if isinstance(class_dim, bool) or not isinstance(class_dim, int):
-            raise TypeError(f"`class_dim` must be an integer, such as 1 for [N, K, H, W], but got {class_dim!r}.")
+        check_class_dim(class_dim)
         self.score = score
         self.penalty = penalty
         self.quantile = Standard() if quantile is None else quantile

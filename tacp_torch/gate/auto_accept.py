@@ -22,7 +22,7 @@ from tacp_torch.ops.draws import Seed, checked_seed, seed_from
 from tacp_torch.ops.placement import can_check
 from tacp_torch.quantiles.grouped import Groups, as_class_groups
 from tacp_torch.saving import save
-from tacp_torch.support.arguments import integer, number, one_of
+from tacp_torch.support.arguments import check_class_dim, integer, number, one_of
 from tacp_torch.support.class_names import checked_names
 from tacp_torch.support.headings import check_one_order
 from tacp_torch.support.inputs import as_rows, as_tensor
@@ -105,8 +105,7 @@ class AutoAccept(Part):
         if error is None and lost is None:
             remedy = Message("Give ", Argument("error", 0.1), ", ", Argument("lost", 0.05), " or both, for example.")
             raise ConformalError("The gate needs a promise.", remedy, kind="no-promise")
-        if isinstance(class_dim, bool) or not isinstance(class_dim, int):
-            raise TypeError(f"`class_dim` must be an integer, such as 1 for [N, K, H, W], but got {class_dim!r}.")
+        check_class_dim(class_dim)
         self.error = _share("error", error, "the accepted rows that may be wrong")
         self.lost = _share("lost", lost, "a group's rows that may be accepted under a wrong label")
         self.confidence = number("confidence", confidence, 0, 1, ends="()")

@@ -15,11 +15,12 @@ from tacp_torch.support.inputs import (
     as_labelled_rows,
     check_labels,
     check_special_labels,
+    check_unknown_index,
     check_values,
     labelled_rows,
     look_like_probs,
 )
-from tacp_torch.support.messages import Argument, ConformalError, Message
+from tacp_torch.support.messages import Argument, Message
 from tacp_torch.support.warning import warn
 
 _BYTES = 16  # that a check needs for each logit
@@ -52,10 +53,7 @@ def as_labelled(
         check_labels(labels, classes, rows, taker="gate")
         return Labelled(values, rows, labels)
 
-    if 0 <= unknown_index < classes:
-        cause = Message(Argument("unknown_index", unknown_index), f" is one of the model's {classes} classes.")
-        remedy = "Give the rows of classes that it lacks another label, such as -1."
-        raise ConformalError(cause, remedy, kind="unknown-is-a-class")
+    check_unknown_index(unknown_index, classes)
     unknown = labels == unknown_index
     check_labels(labels.masked_fill(unknown, 0), classes, rows, taker="gate")
     return Labelled(values, rows, labels.masked_fill(unknown, classes))

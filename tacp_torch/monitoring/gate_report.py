@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from tacp_torch.monitoring.chance import interval
-from tacp_torch.support.text import aligned
+from tacp_torch.support.text import aligned, percent_or_blank
 
 _MOST_LINES = 20
 _MOST_NAMED = 6
@@ -112,8 +112,13 @@ class GateAudit:
     def _table(self) -> list[str]:
         lines = [["", "Rows", "Share", "95% interval", "Promised", "Alarm above", "Verdict"]]
         for check in self.shown():
-            ends = "" if check.low is None else f"{_percent(check.low)} to {_percent(check.high)}"
-            figures = _percent(check.share), ends, _percent(check.promised), _percent(check.alarm_above)
+            ends = "" if check.low is None else f"{percent_or_blank(check.low)} to {percent_or_blank(check.high)}"
+            figures = (
+                percent_or_blank(check.share),
+                ends,
+                percent_or_blank(check.promised),
+                percent_or_blank(check.alarm_above),
+            )
             lines.append([check.name, f"{check.rows:,}", *figures, check.verdict])
         table = aligned(lines, [False, *[True] * 5, False])
         if len(self.checks) > _MOST_LINES:
@@ -125,7 +130,3 @@ class GateAudit:
             more = f"; and {len(broken) - _MOST_NAMED:,} more" * (len(broken) > _MOST_NAMED)
             return f"FAILED: The promise is broken for: {'; '.join(broken[:_MOST_NAMED])}{more}."
         return "PASSED: Nothing differs by more than chance explains." if self.tested else "Nothing was tested."
-
-
-def _percent(share: float | None) -> str:
-    return "" if share is None else f"{share:.1%}"

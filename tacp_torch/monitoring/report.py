@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from tacp_torch.monitoring.coverage import CoverageCheck
 from tacp_torch.monitoring.drift import DriftCheck
-from tacp_torch.support.text import aligned, printable
+from tacp_torch.support.text import aligned, percent_or_blank, printable
 
 _MOST_LINES = 20
 _MOST_NAMED = 6
@@ -186,15 +186,22 @@ def shown_checks(checks: Sequence[CoverageCheck]) -> list[CoverageCheck]:
 def _coverage_table(checks: Sequence[CoverageCheck]) -> list[str]:
     lines = [["", "Rows", "Coverage", "95% interval", "Promised", "Alarm below", "Verdict"]]
     for check in shown_checks(checks):
-        ends = "" if check.low is None else f"{_percent(check.low)} to {_percent(check.high)}"
-        figures = _percent(check.coverage), ends, _percent(check.promised), _percent(check.alarm_below)
+        ends = "" if check.low is None else f"{percent_or_blank(check.low)} to {percent_or_blank(check.high)}"
+        figures = (
+            percent_or_blank(check.coverage),
+            ends,
+            percent_or_blank(check.promised),
+            percent_or_blank(check.alarm_below),
+        )
         lines.append([check.name, f"{check.rows:,}", *figures, check.verdict])
     hidden = len(checks) - (len(lines) - 1)
     return aligned(lines, [False, *[True] * 5, False]) + [f"... and {hidden:,} more, with more room."] * (hidden > 0)
 
 
 def _drift_table(checks: Sequence[DriftCheck]) -> list[str]:
-    lines = [[check.name, _percent(check.before), _percent(check.now), check.verdict] for check in checks]
+    lines = [
+        [check.name, percent_or_blank(check.before), percent_or_blank(check.now), check.verdict] for check in checks
+    ]
     return aligned([["Share of rows", "Calibration", "Now", "Verdict"], *lines], [False, True, True, False])
 
 
@@ -211,13 +218,9 @@ def _size_sentence(sizes: SetSizes) -> str:
         text += f" {sizes.empty_share:.1%} of the sets are empty."
     text += f" {sizes.singleton_share:.1%} of the sets hold one label."
     if sizes.singleton_error is not None:
-        bound = f"at most {_percent(sizes.singleton_error_bound)}, with 95% confidence"
+        bound = f"at most {percent_or_blank(sizes.singleton_error_bound)}, with 95% confidence"
         text += f" That label is wrong in {sizes.singleton_error:.1%} of them ({bound})."
     return text
-
-
-def _percent(share: float | None) -> str:
-    return "" if share is None else f"{share:.1%}"
 
 
 def _wrapped(text: str) -> list[str]:

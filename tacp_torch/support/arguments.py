@@ -65,6 +65,11 @@ def miscoverage(alpha: Any) -> float:
         raise ConformalError(error.cause_message, remedy, kind=error.kind) from None
 
 
+def check_class_dim(class_dim: Any) -> None:
+    if isinstance(class_dim, bool) or not isinstance(class_dim, int):
+        raise TypeError(f"`class_dim` must be an integer, such as 1 for [N, K, H, W], but got {class_dim!r}.")
+
+
 def one_of(name: str, value: Any, *options: str) -> str:
     if value not in options:
         cause = Message(Argument(name), f" must be {' or '.join(map(repr, options))}, but got {value!r}.")

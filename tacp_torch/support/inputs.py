@@ -167,6 +167,13 @@ def check_special_labels(ignore_index: int | None, unknown_index: int | None) ->
         raise ConformalError(cause, remedy, kind="unknown-is-ignored")
 
 
+def check_unknown_index(unknown_index: int, num_classes: int) -> None:
+    if 0 <= unknown_index < num_classes:
+        cause = Message(Argument("unknown_index", unknown_index), f" is one of the model's {num_classes} classes.")
+        remedy = "Give the rows of classes that it lacks another label, such as -1."
+        raise ConformalError(cause, remedy, kind="unknown-is-a-class")
+
+
 def labelled_rows(labels: Tensor, ignore_index: int | None) -> Tensor | slice:
     """An index of the `labels` `[N]` that are not `ignore_index`. Given one, this waits for the device."""
     if isinstance(ignore_index, bool) or not isinstance(ignore_index, Integral | None):

@@ -8,6 +8,10 @@ def printable(text: str) -> str:
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
 
 
+def percent_or_blank(share: float | None) -> str:
+    return "" if share is None else f"{share:.1%}"
+
+
 def span(values: Sequence[float]) -> str:
     """The range of `values`, or one number if they look the same."""
     return " to ".join(dict.fromkeys([f"{min(values):g}", f"{max(values):g}"]))

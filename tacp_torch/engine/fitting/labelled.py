@@ -6,8 +6,7 @@ import torch
 from torch import Tensor
 
 from tacp_torch.engine.method import Method
-from tacp_torch.support.inputs import as_draws, as_labelled_rows, check_labels, working_dtype
-from tacp_torch.support.messages import Argument, ConformalError, Message
+from tacp_torch.support.inputs import as_draws, as_labelled_rows, check_labels, check_unknown_index, working_dtype
 from tacp_torch.support.rowwise import as_groups, as_weights
 
 
@@ -42,12 +41,7 @@ def known_labels(method: Method, labels: Tensor, num_classes: int, numbers: Tens
     """`labels` `[N]`, checked and with 0 for an unknown class, and which those are. Errors cite the rows' `numbers`."""
     unknown = None
     if method.unknown_index is not None:
-        if 0 <= method.unknown_index < num_classes:
-            cause = Message(
-                Argument("unknown_index", method.unknown_index), f" is one of the model's {num_classes} classes."
-            )
-            remedy = "Give the rows of classes that it lacks another label, such as -1."
-            raise ConformalError(cause, remedy, kind="unknown-is-a-class")
+        check_unknown_index(method.unknown_index, num_classes)
         unknown = labels == method.unknown_index
         labels = labels.masked_fill(unknown, 0)
     if method.validate_args:
