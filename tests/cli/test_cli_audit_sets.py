@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from commands import runner
 from methods import COUNTS, simulate
 
 import tacp_torch as tacp
-from tacp_torch.cli import main
 
 pytestmark = pytest.mark.filterwarnings("always")
 
@@ -34,13 +34,7 @@ def folder(tmp_path, monkeypatch):
 
 @pytest.fixture
 def run(capsys):
-    def run(command, status=0):
-        found = main(command.split())
-        captured = capsys.readouterr()
-        assert found == status, captured.err
-        return captured
-
-    return run
+    return runner(capsys)
 
 
 def saved(names=None, **options):

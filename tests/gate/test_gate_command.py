@@ -5,11 +5,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from commands import runner
 from gate_reference import measured
 from methods import gaussian
 
 import tacp_torch as tacp
-from tacp_torch.cli import main
 from tacp_torch.gate.auto_accept import terms_of
 from tacp_torch.gate.odds import odds_of
 from tacp_torch.gate.tradeoff import trade_off
@@ -24,13 +24,7 @@ def run(capsys, tmp_path, monkeypatch):
     np.savez("val.npz", logits=LOGITS, labels=LABELS, class_counts=np.round(COUNTS), class_names=list("abcdefgh"))
     np.savez("bare.npz", probs=LOGITS.softmax(-1), labels=LABELS.masked_fill(torch.arange(1200) < 20, -1))
 
-    def run(command, status=0):
-        found = main(command.split())
-        captured = capsys.readouterr()
-        assert found == status, captured.err
-        return captured
-
-    return run
+    return runner(capsys)
 
 
 @pytest.mark.parametrize(("error", "lost"), [(0.1, None), (None, 0.05), (0.15, 0.1)])

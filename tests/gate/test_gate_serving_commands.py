@@ -8,10 +8,10 @@ import numpy as np
 import onnx
 import pandas as pd
 import pytest
+from commands import runner
 from methods import gaussian
 
 import tacp_torch as tacp
-from tacp_torch.cli import main
 
 LOGITS, LABELS, COUNTS = gaussian(8, 10, 2.2, rows=1500)
 BANDS = tacp.frequency_bands(COUNTS, 3)
@@ -31,13 +31,7 @@ def run(gate, capsys, tmp_path, monkeypatch):
     tacp.ConformalPredictor(tacp.LAC(), class_names=NAMES).calibrate(LOGITS[:1000], LABELS[:1000]).save("p.tacp")
     np.savez("new.npz", logits=NEW, labels=TRUTH, answer=[f"r{row}" for row in range(500)])
 
-    def run(command, status=0):
-        found = main(command.split())
-        captured = capsys.readouterr()
-        assert found == status, captured.err
-        return captured
-
-    return run
+    return runner(capsys)
 
 
 def test_every_format_gives_the_accepted_rows_their_answers_and_the_probabilities(run, gate):
